@@ -1,0 +1,1 @@
+"""The bundled drivers. The controller finds them through entry points."""

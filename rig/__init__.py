@@ -1,0 +1,1 @@
+"""thermorig: a controller for thermal test rigs."""

@@ -1,0 +1,1 @@
+"""PID, tuning and steady state: functions of values and time, with no I/O."""

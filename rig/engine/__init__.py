@@ -1,0 +1,1 @@
+"""The scan cycle, and everything that keeps the rig safe."""

@@ -1,0 +1,1 @@
+"""One module for each kind of evaluation: data in, results out."""

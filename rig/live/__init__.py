@@ -1,0 +1,1 @@
+"""Page, queue, MQTT and alerts: listeners that cannot hurt a run."""

@@ -1,0 +1,1 @@
+"""Fluid properties and heat-transfer relations."""

@@ -1,0 +1,1 @@
+"""Plant models, faults, and servers for the real protocols."""
