@@ -1,0 +1,103 @@
+"""Finds the steady periods of a finished log with the detector that a live run uses."""
+
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+
+from rig.control.settling import Settling
+from rig.control.settling_history import Floats, moving_mean, scatter_of_means
+
+Period = tuple[float, float]
+
+_FEWEST_READINGS = 8
+
+
+def steady_periods(
+    time: Floats, signals: Mapping[str, Floats], tolerances: Mapping[str, float], slowest: float
+) -> list[Period]:
+    """Start and end of each span in which every signal named in `tolerances` is steady.
+
+    With hindsight a period starts when the signal arrived, before that could be known.
+    """
+    time = np.asarray(time, dtype=float)
+    each = [
+        _periods_of(time, np.asarray(signals[name], dtype=float), tolerance, slowest)
+        for name, tolerance in tolerances.items()
+    ]
+    shared = reduce(_overlaps, each) if each else []
+    return [
+        (start, end)
+        for start, end in shared
+        if end - start >= slowest / 20
+        and np.searchsorted(time, end, "right") - np.searchsorted(time, start) >= _FEWEST_READINGS
+    ]
+
+
+def _periods_of(time: Floats, values: Floats, tolerance: float, slowest: float) -> list[Period]:
+    good = np.isfinite(values) & np.isfinite(time)
+    time, values = time[good], values[good]
+    if len(time) < _FEWEST_READINGS:
+        return []
+    intervals = np.diff(time)
+    interval = float(np.median(intervals[intervals > 0])) if intervals.max() > 0 else slowest
+    gaps = np.flatnonzero(intervals > max(slowest / 10, 5 * interval)) + 1
+    return [
+        (float(times[first]), float(times[last]))
+        for times, part in zip(np.split(time, gaps), np.split(values, gaps), strict=True)
+        for first, last in _spans(times, part, tolerance, slowest, interval)
+    ]
+
+
+def _spans(
+    time: Floats, values: Floats, tolerance: float, slowest: float, interval: float
+) -> list[tuple[int, int]]:
+    """Grow each acceptance both ways for as long as the signal stays near its level."""
+    headings = _accepted_headings(time, values, tolerance, slowest)
+    accepted = np.flatnonzero(np.isfinite(headings))
+    if not len(accepted):
+        return []
+    count = _smoothing(values, tolerance, max(slowest / 16 / interval, 16))
+    smooth = moving_mean(values, count)
+    spans: list[tuple[int, int]] = []
+    free = 0
+    for index in accepted.tolist():
+        place = index - count + 1
+        if place < free or abs(smooth[place] - headings[index]) > tolerance:
+            continue
+        outside = np.abs(smooth[free:] - headings[index]) > tolerance * (1 + 1e-9)
+        before, after = np.flatnonzero(outside[: place - free]), outside[place - free :]
+        # A mean lets in the edge of a step, so the readings of the outermost means are left out.
+        first = free + int(before[-1]) + count if len(before) else free
+        last = place + int(after.argmax()) - 1 if after.any() else len(values) - 1
+        if last > first:
+            spans.append((first, last))
+        free = last + 1
+    return spans
+
+
+def _accepted_headings(time: Floats, values: Floats, tolerance: float, slowest: float) -> Floats:
+    """The final value as estimated at each reading; NaN while the signal is not steady."""
+    detector = Settling(tolerance, slowest)
+    headings = np.full(len(time), np.nan)
+    for index, (moment, value) in enumerate(zip(time.tolist(), values.tolist(), strict=True)):
+        detector.add(moment, value)
+        if detector.verdict.steady:
+            headings[index] = detector.verdict.heading
+    return headings
+
+
+def _smoothing(values: Floats, tolerance: float, most: float) -> int:
+    """Enough readings in a mean that noise alone does not end a period."""
+    count = 1
+    while 2 * count <= most and len(values) >= 32 * count:
+        scales = (count, min(8 * count, len(values) // 32))
+        if all(scatter_of_means(values, n) * (n / count) ** 0.5 < tolerance / 8 for n in scales):
+            break
+        count *= 2
+    return count
+
+
+def _overlaps(first: list[Period], second: list[Period]) -> list[Period]:
+    pairs = ((max(a, c), min(b, d)) for a, b in first for c, d in second)
+    return [(start, end) for start, end in pairs if start < end]
