@@ -1,0 +1,92 @@
+"""Small tables that rig and sequence files refer to: set points, calibrations, weather.
+
+Every error is a ValueError whose message is meant to follow the file's name.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import islice
+
+from rig.spec.cells import DecimalMarks, TableError, find_column, read_number, split_heading, tidy
+from rig.spec.dialect import SAMPLE_ROWS, find_layout, find_separator, split_lines, split_rows
+from rig.spec.rows import DataRows
+from rig.spec.stamps import read_stamps, stamp_kind
+
+MAX_CHARACTERS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: str  # as written; empty in a table without a header
+    unit: str  # from the heading, a row of units or the cells; empty if there is none
+    cells: tuple[str, ...]
+    values: tuple[float, ...]  # NaN where a cell holds no number
+    lines: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        """The heading without its unit."""
+        return split_heading(self.heading)[0]
+
+    @property
+    def holds_stamps(self) -> bool:
+        return bool(stamp_kind(self.cells[0]))
+
+    def numbers(self) -> tuple[float, ...]:
+        """Return the values, refusing a cell that holds none."""
+        return self._complete(self.values, "a number")
+
+    def stamp_seconds(self, form: str | None = None) -> tuple[float, ...]:
+        """Return clock times as seconds from midnight, or dates as seconds from 1970."""
+        return self._complete(tuple(read_stamps(self.cells, form).seconds), "a time")
+
+    def _complete(self, values: tuple[float, ...], expected: str) -> tuple[float, ...]:
+        for line, cell, value in zip(self.lines, self.cells, values, strict=True):
+            if math.isnan(value):
+                where = f" under '{self.heading}'" if self.heading else ""
+                what = f"'{cell}'{where} is not {expected}" if cell else f"a cell{where} is empty"
+                raise TableError(what, f"write {expected}", line=line)
+        return values
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: tuple[Column, ...]
+
+    def column(self, wanted: str | int) -> Column:
+        """Find a column by its name in any letter case, or by its number from 1."""
+        return self.columns[find_column(self.columns, wanted)]
+
+
+def read_table(text: str) -> Table:
+    """Read a delimited table with any separator, decimal mark, titles and row of units."""
+    if len(text) > MAX_CHARACTERS:
+        raise TableError(f"the table is longer than the limit of {MAX_CHARACTERS:,} characters")
+    separator = find_separator(list(islice(split_lines(text), SAMPLE_ROWS)))
+    rows = list(split_rows(split_lines(text), separator))
+    layout = find_layout(rows[:SAMPLE_ROWS], separator)
+    source = DataRows(rows, layout, separator)
+    data = list(source)
+    if source.misfits:
+        # A set point or a calibration point must not go missing.
+        what = f"this row does not have {len(layout.headings)} cells"
+        raise TableError(what, "give each column one value", line=source.misfits[0])
+    lines = tuple(line for line, _ in data)
+    by_column = [tuple(map(tidy, cells)) for cells in zip(*(row for _, row in data), strict=True)]
+    joined = ["\n".join(cells) for cells in by_column]
+    marks = DecimalMarks(None, separator)
+    marks.learn(joined)
+    columns = []
+    for index, cells in enumerate(by_column):
+        grouping = marks.grouping(index, joined[index])
+        read = [read_number(cell, grouping) or (math.nan, "") for cell in cells]
+        unit = layout.units[index] or next((unit for _, unit in read if unit), "")
+        for line, cell, (_, own) in zip(lines, cells, read, strict=True):
+            if own not in ("", unit):
+                raise TableError(
+                    f"'{cell}' is not in {unit}", "keep to one unit in a column", line=line
+                )
+        columns.append(
+            Column(layout.headings[index], unit, cells, tuple(value for value, _ in read), lines)
+        )
+    return Table(tuple(columns))
