@@ -10,7 +10,6 @@ time, a third lag, an earlier step) counts as correlated noise, which makes that
 and leaves the decision to a shorter one.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +21,7 @@ _WINDOW_RATIO = 1.45
 # Priors. Sizes are in tolerances.
 _TAIL_SIZE = 3.0
 _TAIL_ODDS = 1.0
+_OPPOSED_TAIL_ODDS = 0.05
 _SMALL_DECAY = 5.0
 _NO_DECAY_ODDS = 10.0
 _LEAST_NOISE = 1e-3
@@ -135,7 +135,11 @@ def _posterior(windows: _Windows, slowest: float, resolution: float) -> list[Flo
     evidence = (along * alone + tail_along * tail) / (2 * noise) + np.log(
         np.sqrt(noise / norm / shrink) / (np.sqrt(decay**2 + decay_variance) + _SMALL_DECAY)
     )
-    evidence[1] += math.log(_TAIL_ODDS)
+    # Lags in a row pull the same way, which puts the tail between nothing and the whole decay.
+    half = alone / shared / 2
+    reach = np.abs(half) + np.sqrt(noise / norm) / shared / 2
+    opposed = _beyond_one((tail[1] - half) / reach, np.sqrt(tail_variance[1]) / reach)
+    evidence[1] += np.log(_TAIL_ODDS * (1 - opposed) + _OPPOSED_TAIL_ODDS * opposed)
     remaining = decay * now + tail * now[:, -1:]
     variance = noise / norm * now**2 + tail_variance * (now[:, -1:] - shared * now) ** 2
     final = mean - decay * levels - tail * levels[:, -1:]
