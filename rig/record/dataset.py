@@ -1,0 +1,126 @@
+"""Recorded data as evaluations, reports and exports see it, from a run or from a logger's file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rig.spec.scope import Scope
+from rig.spec.units import Unit
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    unit: Unit
+    role: str = "input"  # or output, formula, manual, setpoint, demand, model
+    description: str = ""
+    height: float | None = None  # m
+    range: tuple[float, float] | None = None
+    accuracy: Any = None  # as written in the file
+    device: str | None = None
+    device_accuracy: Any = None  # as written: an error shared by the channels of that device
+    formula: str | None = None
+    switch: bool = False
+
+
+@dataclass(frozen=True)
+class LoopRecord:
+    """The columns `name` and `name.output` hold its set point and its demand, NaN while off."""
+
+    name: str
+    measure: str
+    drives: tuple[str, ...]
+    output_limits: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Span:
+    """A phase or a gap. A phase that the run did not finish is not `complete`."""
+
+    name: str
+    start: float
+    end: float
+    complete: bool = True
+
+
+@dataclass(frozen=True)
+class Statistic:
+    mean: float  # NaN if it cannot be had
+    scatter: float
+    count: int
+    u: float  # type A standard uncertainty; NaN if unknown
+
+
+@dataclass(frozen=True)
+class Point:
+    """One accepted `measure`, one row of a table of points, or one steady period of a log."""
+
+    start: float
+    end: float
+    values: Mapping[str, Statistic]  # in the channels' units
+    label: str = ""
+    settings: Mapping[str, str] = field(default_factory=dict)  # the sweep's values
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Zero:
+    """From `time` on, these channels are recorded with `offsets` already added."""
+
+    time: float
+    offsets: Mapping[str, float]
+    u: Mapping[str, float]  # the standard uncertainty of each offset
+
+
+@dataclass(frozen=True)
+class Event:
+    """Kinds: start, step, phase, point, check, zero, prompt, note, action, warning, block, pause,
+    trip, device, quality, gap, shutdown, guardian, resume, end. A check has `data["passed"]`.
+    """
+
+    time: float
+    kind: str
+    text: str
+    data: Mapping[str, Any] = field(default_factory=dict)
+    utc: str = ""
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    time: Array  # s since the start, rising
+    columns: Mapping[str, Column]
+    values: Mapping[str, Array]  # in each column's unit; NaN where a reading is bad
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    texts: Mapping[str, list[str]] = field(default_factory=dict)  # a logger's comment columns
+    loops: tuple[LoopRecord, ...] = ()
+    points: tuple[Point, ...] = ()
+    phases: tuple[Span, ...] = ()
+    gaps: tuple[Span, ...] = ()  # times when nothing was recorded
+    zeros: tuple[Zero, ...] = ()
+    events: tuple[Event, ...] = ()
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    evaluate: tuple[Mapping[str, Any], ...] = ()  # as written: [{kind: settings}, ...]
+    # completed, failed (a check or a point), stopped (rig safe), unsafe, or interrupted (no end)
+    status: str = "completed"
+    reason: str = ""  # why a run did not simply complete: its first cause
+    simulated: bool = False
+    rows_are_points: bool = False
+    started: datetime | None = None
+    rig_name: str = ""
+    slowest: float | None = None
+    software: str = ""
+    totals: Mapping[str, float] = field(default_factory=dict)  # a dry run's: see Plant.totals
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def scope(self) -> Scope:
+        """The names that an evaluation's settings may use."""
+        units = {name: column.unit for name, column in self.columns.items()}
+        return Scope(units, self.groups, self.parameters)

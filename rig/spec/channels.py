@@ -1,0 +1,219 @@
+"""The channels of a rig file: inputs, outputs, formulas and readings that are typed in."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from rig.spec.calibration import Calibration, parse_calibration
+from rig.spec.devices import DeviceDraft
+from rig.spec.driver import Traits
+from rig.spec.expressions import Expression
+from rig.spec.fields import ONE_OR_MORE, Amount, In, Model, Period, Seconds, Text, UnitName
+from rig.spec.nodes import Node, keys_of
+from rig.spec.problems import suggest
+from rig.spec.units import Quantity, Unit, unit
+
+Role = Literal["input", "output", "formula", "manual", "setpoint", "demand", "model"]
+Names = Annotated[tuple[str, ...], ONE_OR_MORE]
+UNBOUNDED = (-math.inf, math.inf)
+
+
+class CommonKeys(Model):
+    unit: UnitName | None = None
+    description: Text = ""
+    height: Annotated[float, In("m")] | None = None
+    range: tuple[Amount, Amount] | None = None
+    accuracy: Any = None
+
+
+class FormulaKeys(CommonKeys):
+    formula: Any
+
+
+class ManualKeys(CommonKeys):
+    manual: Literal[True]
+
+
+class InputKeys(CommonKeys):
+    device: Text
+    point: Text | None = None
+    calibration: Any = None
+    frozen_after: Period | None = None
+
+
+class OutputKeys(CommonKeys):
+    device: Text
+    point: Text | None = None
+    safe: Amount
+    limits: tuple[Amount, Amount] | None = None
+    min_on: Seconds = 0.0
+    min_off: Seconds = 0.0
+    starts_per_hour: Annotated[int, Field(gt=0)] | None = None
+    excludes: Names = ()
+    cools: Names = ()
+
+
+@dataclass(frozen=True)
+class Output:
+    """An output counts as on whenever it is away from its safe value."""
+
+    safe: float
+    limits: tuple[float, float]
+    switch: bool
+    min_on: float = 0.0
+    min_off: float = 0.0
+    starts_per_hour: int | None = None
+    excludes: tuple[str, ...] = ()  # outputs that are never on at the same time as this one
+    cools: tuple[str, ...] = ()  # outputs that must be confirmed safe before this one stops
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str
+    unit: Unit
+    role: Role
+    description: str = ""
+    height: float | None = None
+    range: tuple[float, float] = UNBOUNDED
+    accuracy: Any = None  # as written
+    formula: Expression | None = None
+    device: str | None = None
+    point: Any = None  # the driver's Point
+    traits: Traits = field(default_factory=Traits)
+    scaling: tuple[float, float] = (1.0, 0.0)  # factor and offset from the driver's unit to ours
+    calibration: Calibration = field(default_factory=Calibration)
+    frozen_after: float | None = None
+    output: Output | None = None
+
+    def from_device(self, value: float) -> float:
+        return self.calibration.apply(value * self.scaling[0] + self.scaling[1])
+
+    def to_device(self, value: float) -> float:
+        return (self.calibration.invert(value) - self.scaling[1]) / self.scaling[0]
+
+    def show(self, value: float) -> str:
+        if math.isnan(value):
+            return "unknown"
+        if self.traits.switch:
+            return "on" if value else "off"
+        return f"{value:.5g} {self.unit.name}".strip()
+
+
+def parse_channel(
+    name: str, node: Node, devices: Mapping[str, DeviceDraft | None]
+) -> Channel | None:
+    """A formula's expression is compiled later, when every name is known."""
+    with node.reporting():
+        if "device" in node:
+            return _device_channel(name, node, devices)
+        if "formula" not in node and "manual" not in node:
+            raise ValueError(f"'{name}' has no source; add 'device', 'formula' or 'manual: true'")
+        keys = node.parse(FormulaKeys if "formula" in node else ManualKeys)
+        if keys:
+            role: Role = "formula" if "formula" in node else "manual"
+            return Channel(name, role=role, **_common(keys, keys.unit or unit("")))
+    return None
+
+
+def _device_channel(
+    name: str, node: Node, devices: Mapping[str, DeviceDraft | None]
+) -> Channel | None:
+    device_name = str(node["device"].plain())
+    if device_name not in devices:
+        raise ValueError(f"unknown device '{device_name}'; {suggest(device_name, devices)}")
+    if (draft := devices[device_name]) is None:
+        return None
+    driver, preset = draft.device.driver, _preset(node, draft)
+    model: type[InputKeys | OutputKeys] = OutputKeys if "safe" in node else InputKeys
+    allowed = [*keys_of(model), *keys_of(driver.Point)]
+    if model is InputKeys and (key := next((k for k in _OUTPUT_ONLY if k in node), None)):
+        raise ValueError(f"'{key}' is for outputs; add 'safe' to make '{name}' one, or remove it")
+    preset_unit = unit(str(preset["unit"].value)) if "unit" in preset else None
+    node = node.allow(allowed).over(preset.without(set(_EITHER) - set(allowed)))
+    keys = node.only(keys_of(model)).parse(model, draft.scope)
+    point = node.without(keys_of(model)).parse(driver.Point, draft.scope)
+    if keys is None or point is None:
+        return None
+    traits = driver.traits(draft.device.settings, point)
+    native = unit(traits.unit) if traits.unit is not None else preset_unit
+    own = keys.unit or native or unit("")
+    try:
+        scaling = (native or own).conversion(own)
+    except ValueError as error:
+        raise ValueError(f"the unit does not fit what the device gives: {error}") from None
+    shared = _common(keys, own) | {
+        "device": device_name,
+        "point": point,
+        "traits": traits,
+        "scaling": scaling,
+    }
+    if isinstance(keys, OutputKeys):
+        return Channel(name, role="output", output=_output(keys, own, traits, scaling), **shared)
+    calibration = parse_calibration(node["calibration"], own)
+    return Channel(
+        name, role="input", calibration=calibration, frozen_after=keys.frozen_after, **shared
+    )
+
+
+_OUTPUT_ONLY = [key for key in keys_of(OutputKeys) if key not in keys_of(InputKeys)]
+_EITHER = [*keys_of(OutputKeys), *keys_of(InputKeys)]
+
+
+def _preset(node: Node, draft: DeviceDraft) -> Node:
+    """The keys that the device's profile gives to the named point."""
+    if "point" not in node:
+        return node.holding({})
+    point = str(node["point"].plain())
+    if point not in draft.points:
+        remedy = suggest(point, draft.points.value or ())
+        raise ValueError(f"device '{draft.device.name}' has no point '{point}'; {remedy}")
+    return draft.points[point]
+
+
+def _common(keys: CommonKeys, own: Unit) -> dict[str, Any]:
+    return {
+        "unit": own,
+        "description": keys.description,
+        "height": keys.height,
+        "range": bounds(keys.range, own),
+        "accuracy": keys.accuracy,
+    }
+
+
+def bounds(pair: tuple[Quantity, Quantity] | None, own: Unit) -> tuple[float, float]:
+    if pair is None:
+        return UNBOUNDED
+    low, high = (end.to(own) for end in pair)
+    if low >= high:
+        raise ValueError(f"[{pair[0]}, {pair[1]}] is empty; write the lower end first")
+    return low, high
+
+
+def _output(keys: OutputKeys, own: Unit, traits: Traits, scaling: tuple[float, float]) -> Output:
+    if not traits.writable:
+        raise ValueError("this point cannot be written; remove 'safe', or name a writable one")
+    span = (0.0, 1.0) if traits.switch else traits.span or UNBOUNDED
+    lowest, highest = sorted(end * scaling[0] + scaling[1] for end in span)
+    low, high = bounds(keys.limits, own) if keys.limits else (lowest, highest)
+    slack = traits.resolution * abs(scaling[0]) / 2 + 1e-9
+    safe = keys.safe.to(own)
+    if min(low, safe) < lowest - slack or max(high, safe) > highest + slack:
+        raise ValueError(
+            f"the device can only take {lowest:g} to {highest:g} {own.name}; "
+            "keep 'limits' and 'safe' within that, or check 'scale'"
+        )
+    if traits.switch and safe not in (0, 1):
+        raise ValueError("this output is a switch; write 'safe: off' or 'safe: on'")
+    return Output(
+        safe,
+        (low, high),
+        traits.switch,
+        keys.min_on,
+        keys.min_off,
+        keys.starts_per_hour,
+        keys.excludes,
+        keys.cools,
+    )

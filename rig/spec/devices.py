@@ -1,0 +1,110 @@
+"""The devices of a rig file, with their profiles applied."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from rig.spec import document
+from rig.spec.bundled import bundled
+from rig.spec.driver import Driver
+from rig.spec.fields import Model, Period, Text
+from rig.spec.nodes import Node, keys_of
+from rig.spec.parameters import resolve_parameters
+from rig.spec.plugins import load_plugin
+from rig.spec.problems import InputError, suggest
+from rig.spec.scope import Scope
+
+if TYPE_CHECKING:
+    from rig.spec.channels import Channel
+
+PROFILE_KEYS = ("description", "sources", "notes", "settings", "device", "points")
+
+
+class DeviceKeys(Model):
+    driver: Text
+    link: Text
+    profile: Text | None = None
+    settings: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies defaults)
+    timeout: Period = 1.0
+    poll: Period | None = None
+    stale_after: Period | None = None
+    accuracy: Any = None
+
+
+@dataclass(frozen=True)
+class Device:
+    name: str
+    driver_name: str
+    driver: type[Driver]
+    link: str
+    settings: Any  # the driver's Settings
+    timeout: float
+    poll: float  # seconds between reads, at least one cycle
+    stale_after: float  # the age at which a reading is no longer believed
+    profile: str | None = None
+    accuracy: Any = None  # as written: an error that all its channels share
+    channels: tuple["Channel", ...] = ()
+
+
+@dataclass(frozen=True)
+class DeviceDraft:
+    """A device whose channels are still to be read."""
+
+    device: Device
+    node: Node
+    points: Node
+    scope: Scope  # holds the profile's settings
+
+    def finish(self, channels: tuple["Channel", ...]) -> Device:
+        device = replace(self.device, channels=channels)
+        if device.stale_after:
+            return device
+        pace = max(device.poll, device.driver.scan_time(device))
+        return replace(device, stale_after=2 * pace + 2 * device.timeout)
+
+
+def parse_device(name: str, node: Node, cycle: float) -> DeviceDraft | None:
+    points, scope = node.holding({}), Scope()
+    if "profile" in node:
+        if (profile := _profile(node["profile"])) is None:
+            return None
+        given = dict(node["settings"].items())
+        scope = Scope(parameters=resolve_parameters(profile["settings"], given))
+        node, points = node.over(profile["device"]).filled(scope), profile["points"].filled(scope)
+    if "driver" not in node:
+        node.problem(f"device '{name}' has no driver; add 'driver: modbus' or a 'profile'")
+        return None
+    with node["driver"].reporting():
+        driver: type[Driver] = load_plugin("driver", node["driver"].value)
+        node = node.allow([*keys_of(DeviceKeys), *keys_of(driver.Settings)])
+        keys = node.only(keys_of(DeviceKeys)).parse(DeviceKeys, scope)
+        settings = node.without(keys_of(DeviceKeys)).parse(driver.Settings, scope)
+        if keys is not None and settings is not None:
+            device = Device(
+                name=name,
+                driver_name=keys.driver,
+                driver=driver,
+                link=keys.link,
+                settings=settings,
+                timeout=keys.timeout,
+                poll=max(keys.poll or cycle, cycle),
+                stale_after=keys.stale_after or 0.0,
+                profile=keys.profile,
+                accuracy=keys.accuracy,
+            )
+            return DeviceDraft(device, node, points, scope)
+    return None
+
+
+def _profile(named: Node) -> Node | None:
+    """A lab's own profile, beside the rig file, comes before a bundled one."""
+    name = str(named.value)
+    own = [named.beside(path) for path in (name, f"{name}.yaml", f"profiles/{name}.yaml")]
+    path = next(filter(named.reading.exists, own), bundled("profile").get(name))
+    if path is None:
+        named.problem(f"unknown profile '{name}'; {suggest(name, bundled('profile'))}")
+        return None
+    try:
+        return document.load(path, named.reading).allow(PROFILE_KEYS)
+    except InputError as error:
+        named.reading.problems.extend(error.problems)
+        return None

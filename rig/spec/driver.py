@@ -1,0 +1,97 @@
+"""What a driver is: the keys it adds to a rig file, and four calls that do the talking."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rig.spec.fields import Model
+
+if TYPE_CHECKING:
+    from rig.spec.devices import Device
+
+
+class DeviceError(Exception):
+    """The device did not do what was asked. The message is shown to the user."""
+
+
+class Readings(NamedTuple):
+    """One entry for each of the device's channels, in order. An output's is its read-back."""
+
+    values: NDArray[np.float64]  # NaN where the quality is bad
+    quality: NDArray[np.uint8]
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the controller and the simulator must know of one point, in the driver's unit."""
+
+    unit: str | None = None  # None: the unit that the profile or the channel gives
+    resolution: float = 0.0
+    span: tuple[float, float] | None = None  # all that the point can represent
+    switch: bool = False
+    readable: bool = True  # for an output: it can be read back
+    writable: bool = False
+    write_cycles: int | None = None  # kept in EEPROM, which survives this many changes
+    watchdog: float | None = None  # seconds without the controller until the device makes it safe
+
+
+class Driver(ABC):
+    """The constructor only describes; all I/O is in the coroutines, called one at a time.
+
+    A call raises DeviceError within the device's timeout when it fails, and does not retry. The
+    controller then calls `close(stop=False)`, and `open` again for as long as the run lasts.
+    """
+
+    Settings: ClassVar[type[Model]] = Model  # a device's keys, beyond those that all devices have
+    Point: ClassVar[type[Model]] = Model  # a channel's keys, likewise
+
+    def __init__(
+        self, device: "Device", shared: dict[str, Any], notice: Callable[[str], None]
+    ) -> None:
+        """`shared` is one dict for the whole rig, for lines that several devices use.
+
+        `notice` records something that the user should know, such as a gap in an acquisition.
+        """
+        self.device, self.shared, self.notice = device, shared, notice
+
+    @classmethod
+    @abstractmethod
+    def traits(cls, settings: Any, point: Any) -> Traits:
+        """Raise ValueError, with a remedy, for a point that this device cannot have."""
+
+    @classmethod
+    def problems(cls, device: "Device") -> Iterator[tuple[str | None, str]]:
+        """Mistakes that show only in the whole device, as (channel name or None, message)."""
+        return iter(())
+
+    @classmethod
+    def scan_time(cls, device: "Device") -> float:
+        """Roughly how many seconds pass between two new sets of readings."""
+        return 0.0
+
+    @abstractmethod
+    async def open(self, control: bool) -> str:
+        """Connect, configure the inputs and return the device's identity.
+
+        Only with `control` may it write to anything that moves: handshakes and watchdogs.
+        """
+
+    @abstractmethod
+    async def read(self) -> Readings:
+        """Read every channel, and feed the watchdog if `open` armed one."""
+
+    async def write(self, channel: int, value: float) -> None:
+        """Set the output at this position among the device's channels."""
+        raise DeviceError("this driver has no outputs")
+
+    @abstractmethod
+    async def close(self, stop: bool) -> None:
+        """Let go of the link. With `stop`, outputs are safe: first run the stop handshake."""
+
+    def explain(self, channel: int) -> str:
+        """What helps with a value that looks wrong, such as the raw words of the last reply."""
+        return ""

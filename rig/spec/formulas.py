@@ -1,0 +1,49 @@
+"""Formula channels, compiled in the order in which they depend on each other."""
+
+import graphlib
+from collections.abc import Mapping
+from dataclasses import replace
+
+from rig.spec.channels import Channel
+from rig.spec.expressions import expression
+from rig.spec.nodes import Node
+from rig.spec.scope import Scope
+
+
+def compile_formulas(
+    nodes: Mapping[str, Node], channels: dict[str, Channel], scope: Scope
+) -> tuple[tuple[str, ...], Scope]:
+    """Fill in each formula of `channels`. Returns the order to work them out in, and the scope.
+
+    A formula's unit can depend on its expression: `a - b` is a difference of temperatures.
+    """
+    units = dict(scope.units)
+    untyped = replace(scope, units=dict.fromkeys(units))
+    needs: dict[str, list[str]] = {}
+    for name, node in nodes.items():
+        with node["formula"].reporting():
+            used = expression(node["formula"].plain(), untyped).channels
+            needs[name] = [other for other in used if other in nodes]
+    try:
+        order = [n for n in graphlib.TopologicalSorter(needs).static_order() if n in needs]
+    except graphlib.CycleError as error:
+        circle = error.args[1]
+        nodes[circle[0]].problem(
+            f"formulas depend on each other ({' -> '.join(circle)}); part them"
+        )
+        return (), scope
+    scope = replace(scope, units=units)
+    for name in order:
+        written, own = nodes[name]["formula"], channels[name].unit
+        with written.reporting():
+            natural = expression(written.plain(), scope)
+            if "unit" not in nodes[name] and natural.unit:
+                if natural.unit.name.startswith("("):
+                    raise ValueError(f"the unit of '{name}' is not obvious; add 'unit'")
+                own = natural.unit
+            elif natural.unit and natural.unit.delta:
+                own = own.difference()
+            formula = expression(written.plain(), scope, own if own.name else None)
+            channels[name] = replace(channels[name], unit=own, formula=formula)
+            units[name] = own
+    return tuple(order), scope

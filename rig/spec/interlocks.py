@@ -1,0 +1,143 @@
+"""Interlocks, and the ordered shutdown."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pydantic import Field
+
+from rig.spec.channels import Channel, Names
+from rig.spec.expressions import Expression, constant
+from rig.spec.fields import Formula, Model, Period, Seconds
+from rig.spec.nodes import Node
+from rig.spec.problems import suggest
+from rig.spec.scope import Scope
+
+Action = Literal["block", "trip", "pause", "warn"]
+
+
+class BlockKeys(Model):
+    block: Names
+    unless: Formula
+
+
+class TripKeys(Model):
+    trip: Formula
+    lasting: Seconds = Field(0.0, alias="for")
+
+
+class WarnKeys(Model):
+    warn: Formula
+    lasting: Seconds = Field(0.0, alias="for")
+
+
+class PauseKeys(Model):
+    pause: Formula
+    lasting: Seconds = Field(0.0, alias="for")
+    clear_for: Seconds = 60.0
+    timeout: Period = 3600.0
+
+
+INTERLOCK_KEYS: dict[Action, Any] = {
+    "block": BlockKeys,
+    "trip": TripKeys,
+    "pause": PauseKeys,
+    "warn": WarnKeys,
+}
+
+
+@dataclass(frozen=True)
+class Interlock:
+    name: str
+    action: Action
+    condition: Expression  # for a block it must hold; for the others it must not
+    lasting: float = 0.0
+    outputs: tuple[str, ...] = ()
+    clear_for: float = 0.0
+    timeout: float = 0.0  # a pause that lasts this long ends the run
+
+
+@dataclass(frozen=True)
+class ShutdownStep:
+    """Set outputs; or wait `seconds`, or less if `until` comes true."""
+
+    values: tuple[tuple[str, float], ...] = ()
+    seconds: float = 0.0
+    until: Expression | None = None
+
+
+class ShutdownWaitKeys(Model):
+    until: Formula
+    timeout: Period
+
+
+def output_named(name: str, channels: Mapping[str, Channel], scope: Scope) -> Channel | None:
+    """Raises ValueError unless it is an output. None if its own declaration is wrong."""
+    if name in scope.units and name not in channels:
+        return None
+    if name in channels and channels[name].output:
+        return channels[name]
+    if name in channels:
+        raise ValueError(f"'{name}' is not an output; give it a 'safe' value, or name an output")
+    outputs = [channel.name for channel in channels.values() if channel.output]
+    raise ValueError(f"unknown output '{name}'; {suggest(name, outputs)}")
+
+
+def check_value(channel: Channel, value: float) -> float:
+    """Raises ValueError for a value that the output may not take."""
+    assert channel.output
+    low, high = channel.output.limits
+    if channel.output.switch and value not in (0, 1):
+        raise ValueError(f"'{channel.name}' is a switch; write on or off")
+    if not low <= value <= high and value != channel.output.safe:
+        raise ValueError(
+            f"{channel.show(value)} is outside the limits of '{channel.name}'; "
+            f"write {low:g} to {channel.show(high)}"
+        )
+    return value
+
+
+def parse_interlock(
+    name: str, node: Node, channels: Mapping[str, Channel], scope: Scope
+) -> Interlock | None:
+    action = next((action for action in INTERLOCK_KEYS if action in node), None)
+    if action is None:
+        node.problem(f"interlock '{name}' does nothing; add one of {', '.join(INTERLOCK_KEYS)}")
+        return None
+    if (keys := node.parse(INTERLOCK_KEYS[action], scope)) is None:
+        return None
+    if action == "block":
+        for output in keys.block:
+            with node["block"].reporting():
+                output_named(output, channels, scope)
+        return Interlock(name, action, keys.unless, outputs=keys.block)
+    times = {"clear_for": keys.clear_for, "timeout": keys.timeout} if action == "pause" else {}
+    return Interlock(name, action, getattr(keys, action), keys.lasting, **times)
+
+
+def parse_shutdown(
+    node: Node, channels: Mapping[str, Channel], scope: Scope
+) -> tuple[ShutdownStep, ...]:
+    steps = []
+    for item in node.elements():
+        for verb, body in item.allow(["set", "wait"]).items():
+            with body.reporting():
+                if verb == "set":
+                    steps.append(ShutdownStep(values=_values(body, channels, scope)))
+                elif not isinstance(body.value, dict):
+                    steps.append(ShutdownStep(seconds=constant(body.plain(), scope).to("s")))
+                elif keys := body.parse(ShutdownWaitKeys, scope):
+                    steps.append(ShutdownStep(seconds=keys.timeout, until=keys.until))
+    return tuple(steps)
+
+
+def _values(
+    node: Node, channels: Mapping[str, Channel], scope: Scope
+) -> tuple[tuple[str, float], ...]:
+    values = []
+    for name, child in node.items():
+        with child.reporting():
+            if channel := output_named(name, channels, scope):
+                value = constant(child.plain(), scope).to(channel.unit)
+                values.append((name, check_value(channel, value)))
+    return tuple(values)

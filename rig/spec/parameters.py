@@ -1,0 +1,46 @@
+"""Named values with defaults: a sequence's parameters and a profile's settings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rig.spec.nodes import Node
+from rig.spec.problems import suggest
+from rig.spec.scope import PARAMETER
+
+
+def resolve_parameters(declared: Node, given: Mapping[str, Node]) -> dict[str, Any]:
+    """Each parameter's plain value. A choice that carries values adds `name.key` for each."""
+    names = [name for name, _ in declared.items()]
+    for name, node in given.items():
+        if name not in names:
+            node.problem(f"unknown parameter '{name}'; {suggest(name, names)}")
+    values: dict[str, Any] = {}
+    for name, node in declared.items():
+        if not PARAMETER.fullmatch("$" + name):
+            node.problem(f"'{name}' cannot be a name; use letters, digits and underscores")
+        described = "default" in node
+        if described:
+            node.allow(["default", "choices", "description"])
+        default = node["default"] if described else node
+        chosen = given.get(name, default)
+        values[name] = chosen.plain()
+        if isinstance(values[name], str) and values[name][1:] in values and "$" in values[name]:
+            values[name] = values[values[name][1:]]
+        if described and "choices" in node:
+            options = _options(node["choices"])
+            if str(values[name]) not in options:
+                remedy = suggest(values[name], options)
+                chosen.problem(f"'{values[name]}' is not a choice for {name}; {remedy}")
+                values[name] = default.plain()
+            carried = options.get(str(values[name]), {})
+            values |= {f"{name}.{key}": value for key, value in carried.items()}
+    return values
+
+
+def _options(choices: Node) -> dict[str, dict[str, Any]]:
+    if isinstance(choices.value, list):
+        return {str(option): {} for option in choices.plain()}
+    return {
+        option: {key: child.plain() for key, child in node.items()}
+        for option, node in choices.items()
+    }

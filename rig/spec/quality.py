@@ -1,0 +1,23 @@
+"""How far a reading can be trusted. The numbers are stored in run files and never change."""
+
+from enum import IntEnum
+
+
+class Quality(IntEnum):
+    GOOD = 0
+    HELD = 1  # good, but repeated: the device has had nothing newer since the last cycle
+    NO_REPLY = 2
+    STALE = 3
+    OPEN_SENSOR = 4  # also an overload, or a broken 4-20 mA loop
+    OUT_OF_RANGE = 5
+    FROZEN = 6
+    NOT_AVAILABLE = 7  # a sentinel, a loop that is off, a reading not typed yet
+    DEVICE_FAULT = 8  # the device flags the value, or refuses to give it
+    BAD_INPUT = 9  # a formula over a bad reading
+
+    @property
+    def usable(self) -> bool:
+        return self <= Quality.HELD
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")

@@ -1,0 +1,193 @@
+"""A rig file as one validated, frozen object."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from rig.spec import document
+from rig.spec.accuracy import check_accuracy
+from rig.spec.channels import Channel, parse_channel
+from rig.spec.devices import Device, DeviceDraft, parse_device
+from rig.spec.expressions import RESERVED_NAMES
+from rig.spec.fields import Model, Period, Seconds, Text
+from rig.spec.formulas import compile_formulas
+from rig.spec.groups import expand_group
+from rig.spec.interlocks import (
+    Interlock,
+    ShutdownStep,
+    output_named,
+    parse_interlock,
+    parse_shutdown,
+)
+from rig.spec.loops import Loop, loop_channels, parse_loops
+from rig.spec.nodes import Node, Reading, keys_of
+from rig.spec.scope import Scope
+
+SECTIONS = ("devices", "channels", "loops", "interlocks", "shutdown", "simulation")
+_ROLE_ORDER = ("input", "manual", "output", "model", "formula", "setpoint", "demand")
+
+
+class RigKeys(Model):
+    name: Text = ""
+    description: Text = ""
+    cycle: Annotated[Period, Field(ge=0.01)] = 1.0
+    slowest: Period = 600.0
+    keep_trying: Seconds = 600.0
+    record_after_trip: Seconds | None = None
+
+
+@dataclass(frozen=True)
+class Rig:
+    name: str
+    description: str
+    path: Path
+    cycle: float
+    slowest: float
+    keep_trying: float  # how long the shutdown tries to confirm the safe state
+    record_after_trip: float
+    devices: Mapping[str, Device]
+    channels: Mapping[str, Channel]  # in the order of a cycle's values: inputs come first
+    formula_order: tuple[str, ...]
+    loops: Mapping[str, Loop]
+    interlocks: tuple[Interlock, ...]
+    shutdown: tuple[ShutdownStep, ...]
+    scope: Scope
+
+    @functools.cached_property
+    def index(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.channels)}
+
+    @functools.cached_property
+    def inputs(self) -> tuple[Channel, ...]:
+        """Device by device."""
+        return tuple(channel for channel in self.channels.values() if channel.role == "input")
+
+    @functools.cached_property
+    def outputs(self) -> tuple[Channel, ...]:
+        return tuple(channel for channel in self.channels.values() if channel.role == "output")
+
+    def sources(self, names: Any) -> list[Channel]:
+        """The channels behind these names, with formulas traced back to what they read."""
+        found: dict[str, Channel] = {}
+        for name in names:
+            channel = self.channels[name]
+            behind = self.sources(channel.formula.channels) if channel.formula else [channel]
+            found |= {source.name: source for source in behind}
+        return list(found.values())
+
+
+def load_rig(path: Path) -> Rig:
+    """A rig file without its `simulation`. Raises InputError."""
+    reading = Reading()
+    rig = parse_rig(document.load(path, reading))
+    reading.finish()
+    return rig
+
+
+def parse_rig(root: Node) -> Rig:
+    """Whatever is wrong is reported to the node's Reading, and left out of the result."""
+    root.allow([*keys_of(RigKeys), *SECTIONS])
+    keys = root.only(keys_of(RigKeys)).parse(RigKeys) or RigKeys()
+    drafts = {name: parse_device(name, node, keys.cycle) for name, node in root["devices"].items()}
+    nodes, groups = _declarations(root["channels"])
+    if not nodes:
+        root.problem("the rig has no channels; add a 'channels' section")
+    parsed = [parse_channel(name, node, drafts) for name, node in nodes.items()]
+    channels = {channel.name: channel for channel in parsed if channel}
+    for name, node in root["loops"].items():
+        _check_name(name, node, taken=name in nodes or name in groups)
+    everything = [*channels.values(), *loop_channels(root["loops"], channels)]
+    device_order = [None, *drafts]
+    everything.sort(key=lambda c: (_ROLE_ORDER.index(c.role), device_order.index(c.device)))
+    channels = {channel.name: channel for channel in everything}
+
+    broken = [name for name in [*nodes, *dict(root["loops"].items())] if name not in channels]
+    units = {name: channel.unit for name, channel in channels.items()} | dict.fromkeys(broken)
+    scope = Scope(units, groups, longest_gap=max(10.0, 5 * keys.cycle))
+    formulas = {n: nodes[n] for n, channel in channels.items() if channel.role == "formula"}
+    formula_order, scope = compile_formulas(formulas, channels, scope)
+    # A formula's unit is final only now, and a loop that measures it shares that unit.
+    channels |= {channel.name: channel for channel in loop_channels(root["loops"], channels)}
+    scope = replace(scope, units={**scope.units, **{n: c.unit for n, c in channels.items()}})
+    for name, node in nodes.items():
+        if name in channels:
+            _check_channel(channels[name], node, channels, scope)
+
+    interlocks = [
+        parse_interlock(n, node, channels, scope) for n, node in root["interlocks"].items()
+    ]
+    after_trip = keys.record_after_trip
+    return Rig(
+        name=keys.name or Path(root.file).stem,
+        description=keys.description,
+        path=Path(root.file).resolve(),
+        cycle=keys.cycle,
+        slowest=keys.slowest,
+        keep_trying=keys.keep_trying,
+        record_after_trip=min(keys.slowest, 300.0) if after_trip is None else after_trip,
+        devices={n: _finish(draft, channels, nodes) for n, draft in drafts.items() if draft},
+        channels=channels,
+        formula_order=formula_order,
+        loops=parse_loops(root["loops"], channels, scope, keys.cycle),
+        interlocks=tuple(filter(None, interlocks)),
+        shutdown=parse_shutdown(root["shutdown"], channels, scope),
+        scope=scope,
+    )
+
+
+def _declarations(section: Node) -> tuple[dict[str, Node], dict[str, tuple[str, ...]]]:
+    """One node for each channel, and the members of each group."""
+    nodes: dict[str, Node] = {}
+    groups: dict[str, tuple[str, ...]] = {}
+    for name, node in section.items():
+        if "group" in node:
+            continue
+        members = expand_group(name, node)
+        if members is not None:
+            _check_name(name, node, taken=name in nodes)
+            groups[name] = tuple(members)
+        for member, declaration in ({name: node} if members is None else members).items():
+            _check_name(member, node, taken=member in nodes or member in groups)
+            nodes[member] = declaration
+    for name, node in section.items():
+        if "group" in node:
+            _check_name(name, node.allow(["group", "description"]), taken=name in nodes)
+            known = Scope(dict.fromkeys(nodes), groups)
+            with node["group"].reporting():
+                listed = [item.value for item in node["group"].elements()]
+                groups[name] = tuple(member for item in listed for member in known.members(item))
+                if not groups[name]:
+                    raise ValueError(f"the group '{name}' is empty; list its channels")
+    return nodes, {name: members for name, members in groups.items() if members}
+
+
+def _check_name(name: str, node: Node, taken: bool) -> None:
+    if taken:
+        node.problem(f"the name '{name}' is used twice; rename one")
+    elif not name.isidentifier() or name in RESERVED_NAMES:
+        node.problem(f"'{name}' cannot be a name; use another, of letters, digits and underscores")
+
+
+def _check_channel(
+    channel: Channel, node: Node, channels: Mapping[str, Channel], scope: Scope
+) -> None:
+    with node["accuracy"].reporting():
+        check_accuracy(channel.accuracy, channel.unit, channel.range)
+    for key in ("excludes", "cools") if channel.output else ():
+        for other in getattr(channel.output, key):
+            with node[key].reporting():
+                if output_named(other, channels, scope) is channel:
+                    raise ValueError(f"'{other}' names itself under {key}; name another output")
+
+
+def _finish(
+    draft: DeviceDraft, channels: Mapping[str, Channel], nodes: Mapping[str, Node]
+) -> Device:
+    device = draft.finish(tuple(c for c in channels.values() if c.device == draft.device.name))
+    for channel, message in device.driver.problems(device):
+        (nodes[channel] if channel else draft.node).problem(message)
+    return device

@@ -1,0 +1,181 @@
+"""How units travel through an expression.
+
+A channel or a written quantity has a *firm* unit, and is converted wherever it meets another. Once
+a bare number has scaled it, the author may have converted by hand (`flow * 60`), so its unit is
+only a hint: a written quantity beside it is put into that unit, but it is never converted itself.
+"""
+
+import ast
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from rig.spec.units import Quantity, Unit, unit
+
+
+@dataclass(frozen=True)
+class Term:
+    source: str
+    unit: Unit | None = None
+    firm: bool = False
+    constant: bool = False
+    spelled: bool = False  # holds a written quantity, so the author relies on unit algebra
+
+
+def literal(value: Quantity) -> Term:
+    has_unit = value.unit is not None
+    return Term(f"({value.value!r})", value.unit, has_unit, constant=True, spelled=has_unit)
+
+
+def plain(operation: str, *arguments: Term) -> Term:
+    """An operation whose result has no unit."""
+    source = f"{operation}({', '.join(argument.source for argument in arguments)})"
+    return Term(source, constant=all(argument.constant for argument in arguments))
+
+
+def _converted(term: Term, target: Unit) -> Term:
+    assert term.unit
+    try:
+        factor, offset = term.unit.conversion(target)
+    except ValueError as error:
+        raise ValueError(f"{error}; write it in {target.name or 'no unit'} or the like") from None
+    source = term.source if factor == 1 else f"({term.source} * {factor!r})"
+    return replace(term, source=f"({source} + {offset!r})" if offset else source, unit=target)
+
+
+def deliver(term: Term, target: Unit) -> Term:
+    """The whole expression's result, in the unit of the channel that it is for."""
+    if term.unit is None or not term.firm:
+        return term
+    return _converted(term, target.difference() if term.unit.delta else target)
+
+
+def _leader(parts: list[Term]) -> Term | None:
+    """The part whose unit the others take: a reading before a written quantity."""
+    with_units = [part for part in parts if part.unit]
+    return min(with_units, key=lambda part: (part.constant, not part.firm), default=None)
+
+
+def align(parts: list[Term]) -> list[Term]:
+    """Bring things that are added or compared into one unit."""
+    leader = _leader(parts)
+    return [_aligned(part, leader) for part in parts] if leader else parts
+
+
+def _aligned(part: Term, leader: Term) -> Term:
+    assert leader.unit
+    if part.unit is None or part is leader:
+        return part
+    if part.firm and (leader.firm or part.constant):
+        return _converted(part, leader.unit)
+    if part.unit.dimension == leader.unit.dimension:
+        if abs(part.unit.factor / leader.unit.factor - 1) > 1e-9:
+            raise ValueError(
+                f"a scaled value in {part.unit.name} meets one in {leader.unit.name}, which is "
+                "ambiguous; give them one unit through a formula channel"
+            )
+    return part
+
+
+def like(parts: list[Term], result: Term) -> Term:
+    """Give `result` the unit that its aligned parts share."""
+    leader = _leader(parts)
+    if leader is None:
+        return result
+    firm = all(part.firm or part.constant for part in parts)
+    return replace(result, unit=leader.unit, firm=firm, spelled=any(p.spelled for p in parts))
+
+
+def _is_level(term: Term) -> bool:
+    """Whether the term is a temperature, as against a difference of temperatures."""
+    own = term.unit
+    return bool(own and own.is_temperature and not own.delta and (own.offset or not term.constant))
+
+
+def _as_difference(term: Term) -> Term:
+    return replace(term, unit=term.unit.difference()) if term.unit else term
+
+
+def _sum(sign: str) -> Callable[[Term, Term], Term]:
+    def combine(left: Term, right: Term) -> Term:
+        levels = [side for side in (left, right) if _is_level(side)]
+        if len(levels) == 1:
+            left, right = (s if s is levels[0] else _as_difference(s) for s in (left, right))
+        parts = align([left, right])
+        source = f"({parts[0].source} {sign} {parts[1].source})"
+        result = like(parts, Term(source, constant=left.constant and right.constant))
+        if not levels or result.unit is None:
+            return result
+        if len(levels) == 2:
+            return _as_difference(result) if sign == "-" else replace(result, firm=False)
+        if left.unit is None or right.unit is None:
+            # `t - 20` may be a level or a difference: either way, no offset is to be applied.
+            return _as_difference(result)
+        level = levels[0].unit
+        assert level
+        same_step = abs(level.factor / result.unit.factor - 1) < 1e-9
+        return replace(result, unit=level) if same_step else _as_difference(result)
+
+    return combine
+
+
+def _product(power: int) -> Callable[[Term, Term], Term]:
+    def combine(left: Term, right: Term) -> Term:
+        result = plain("divide", left, right)
+        if power > 0:
+            result = replace(result, source=f"({left.source} * {right.source})")
+        spelled = left.spelled or right.spelled
+        if left.unit and right.unit:
+            own = left.unit.times(right.unit, power)
+            if not any(own.dimension) and "%" not in (left.unit.name, right.unit.name) and spelled:
+                return replace(result, source=f"({result.source} * {own.factor!r})")
+            firm = spelled and left.firm and right.firm
+            return replace(result, unit=own, firm=firm, spelled=spelled)
+        carrier = left if left.unit else right
+        if carrier.unit is None:
+            return result
+        own = unit("").times(carrier.unit, -1) if carrier is right and power < 0 else carrier.unit
+        return replace(result, unit=own, firm=carrier.firm and spelled, spelled=spelled)
+
+    return combine
+
+
+def _remainder(left: Term, right: Term) -> Term:
+    parts = align([left, right])
+    return like(parts, plain("remainder", *parts))
+
+
+ARITHMETIC: dict[type[ast.operator], Callable[[Term, Term], Term]] = {
+    ast.Add: _sum("+"),
+    ast.Sub: _sum("-"),
+    ast.Mult: _product(1),
+    ast.Div: _product(-1),
+    ast.Mod: _remainder,
+    ast.Pow: lambda base, exponent: plain("power", base, exponent),
+}
+
+
+def summary(name: str, parts: list[Term]) -> Term:
+    parts = align(parts)
+    source = f"{name}(({', '.join(part.source for part in parts)},))"
+    result = like(parts, Term(source, constant=all(part.constant for part in parts)))
+    return _as_difference(result) if name == "spread" else result
+
+
+def heat_rate(flow: Term, entering: Term, leaving: Term, fluid: list[Term]) -> Term:
+    """The heat that a stream gives up, in W: of water, or of a given heat capacity and density."""
+    kinds = {unit(name).dimension: name for name in ("m3/s", "kg/s")}
+    if flow.unit is None or not flow.firm or flow.unit.dimension not in kinds:
+        raise ValueError("heat_rate needs a flow first; write a channel in l/h, kg/s or the like")
+    by_volume = kinds[flow.unit.dimension] == "m3/s"
+    rate = deliver(flow, unit(kinds[flow.unit.dimension])).source
+    hot, cold = (deliver(side, unit("degC")).source for side in (entering, leaving))
+    if not fluid:
+        return Term(f"water_heat_rate({rate}, {by_volume}, {hot}, {cold})", unit("W"), firm=True)
+    if by_volume != (len(fluid) == 2):
+        raise ValueError(
+            "wrong fluid for heat_rate; after the temperatures write the heat capacity, and the "
+            "density too if the flow is a volume flow"
+        )
+    properties = zip(fluid, ("J/(kg K)", "kg/m3"), strict=False)
+    factors = [rate, *(deliver(term, unit(name)).source for term, name in properties)]
+    return Term(f"({' * '.join(factors)} * ({hot} - {cold}))", unit("W"), firm=True)
