@@ -8,9 +8,17 @@ from dataclasses import dataclass
 from itertools import islice
 
 from rig.spec.cells import DecimalMarks, TableError, find_column, read_number, split_heading, tidy
-from rig.spec.dialect import SAMPLE_ROWS, find_layout, find_separator, split_lines, split_rows
+from rig.spec.dialect import (
+    SAMPLE_ROWS,
+    find_layout,
+    find_separator,
+    is_value,
+    split_lines,
+    split_rows,
+)
 from rig.spec.rows import DataRows
 from rig.spec.stamps import read_stamps, stamp_kind
+from rig.spec.units import Unit, convert
 
 MAX_CHARACTERS = 50_000_000
 
@@ -35,6 +43,21 @@ class Column:
     def numbers(self) -> tuple[float, ...]:
         """Return the values, refusing a cell that holds none."""
         return self._complete(self.values, "a number")
+
+    def to(self, target: Unit | str) -> tuple[float, ...]:
+        """Return the values in a unit; a column that names none is taken to be in it.
+
+        Clock times count from 00:00:00, and dates from the first row.
+        """
+        if self.holds_stamps:
+            seconds = self.stamp_seconds()
+            zero = seconds[0] if "date" in stamp_kind(self.cells[0]) else 0.0
+            return tuple(convert(value - zero, "s", target) for value in seconds)
+        values = self.numbers()
+        try:
+            return tuple(convert(v, self.unit, target) for v in values) if self.unit else values
+        except ValueError as error:
+            raise TableError(f"column '{self.heading}': {error}") from None
 
     def stamp_seconds(self, form: str | None = None) -> tuple[float, ...]:
         """Return clock times as seconds from midnight, or dates as seconds from 1970."""
@@ -90,3 +113,9 @@ def read_table(text: str) -> Table:
             Column(layout.headings[index], unit, cells, tuple(value for value, _ in read), lines)
         )
     return Table(tuple(columns))
+
+
+def number_columns(text: str) -> list[Column]:
+    """The columns that hold numbers or times, without those of labels and remarks."""
+    columns = read_table(text).columns
+    return [column for column in columns if any(map(is_value, column.cells))]
