@@ -1,0 +1,1 @@
+"""The simulated plant on loopback, behind the protocols that its devices speak."""
