@@ -1,0 +1,66 @@
+import asyncio
+import importlib.util
+import os
+import re
+import textwrap
+import threading
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of reference tables, real logs and the outside bench."""
+    folder = os.environ.get("RIG_REFERENCE")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("RIG_REFERENCE does not name the folder of reference data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def write(tmp_path):
+    """write(name, text) makes a file in the test's folder and returns its path."""
+
+    def write_file(name, text):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(textwrap.dedent(text).lstrip("\n"), encoding="utf-8")
+        return path
+
+    return write_file
+
+
+@pytest.fixture
+def bench(reference, tmp_path):
+    """The outside bench on free ports, in a thread. `bench.folder` holds its files, re-addressed."""
+    found = importlib.util.spec_from_file_location("bench", reference / "bench" / "bench.py")
+    module = importlib.util.module_from_spec(found)
+    found.loader.exec_module(module)
+    device, ready, handle = module.Bench(), threading.Event(), {}
+
+    async def serve():
+        device.ports = await device.serve(0, 0)
+        handle.update(loop=asyncio.get_running_loop(), stop=asyncio.Event())
+        ready.set()
+        await handle["stop"].wait()
+        for server in device.servers:
+            server.close()
+
+    thread = threading.Thread(target=asyncio.run, args=(serve(),), daemon=True)
+    thread.start()
+    assert ready.wait(30)
+    device.folder = tmp_path / "bench"
+    device.folder.mkdir()
+    ports = dict(zip(("15020", "15025"), map(str, device.ports), strict=True))
+    for path in (reference / "bench").glob("*.yaml"):
+        text = re.sub("1502[05]", lambda port: ports[port[0]], path.read_text(encoding="utf-8"))
+        (device.folder / path.name).write_text(text, encoding="utf-8")
+    yield device
+    handle["loop"].call_soon_threadsafe(handle["stop"].set)
+    thread.join(10)
