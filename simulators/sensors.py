@@ -1,0 +1,164 @@
+"""From true values to what the devices report: lag, errors, faults, resolution and scan time."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rig.engine.plant import Fault
+from rig.spec.driver import Readings
+from rig.spec.quality import Quality
+from rig.spec.rigs import Rig
+
+Array = NDArray[np.float64]
+_BLOCK = 256  # cycles of noise that are drawn at once
+_FINEST = 2.0**-30  # stands in for "no resolution", so that all channels round in one call
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What a sensor adds to the true value, in its channel's unit."""
+
+    lag: float = 0.0
+    noise: float = 0.0
+    offset: float = 0.0
+    gain: float = 1.0
+
+
+class Sensors:
+    """All inputs of a rig as arrays. Fill `true`, then call `step`."""
+
+    def __init__(self, rig: Rig, probes: Mapping[str, Probe], seed: int) -> None:
+        self.channels, self.index, self.seed = rig.inputs, rig.index, seed
+        size = len(self.channels)
+        self.true, self.before, self.behind = np.zeros(size), np.zeros(size), np.zeros(size)
+        self.last = np.full(size, math.nan)
+        self.count = 0
+        self.faults: dict[Fault, tuple[float, float]] = {}  # when each began, and the value then
+        self._good = np.zeros(size, np.uint8)
+        self._curved = [i for i, c in enumerate(self.channels) if not c.calibration.is_linear]
+        self._spans = {name: self._span_of(name) for name in rig.devices}
+        self._paces = {
+            name: pace
+            for name, device in rig.devices.items()
+            if (pace := max(device.poll, device.driver.scan_time(device))) > rig.cycle
+        }
+        self.due = dict.fromkeys(self._paces, 0.0)
+        self._lag_step = 0.0
+        self._prepare_conversion()
+        self.fit([probes[channel.name] for channel in self.channels])
+
+    def _span_of(self, device: str) -> slice:
+        own = [i for i, channel in enumerate(self.channels) if channel.device == device]
+        return slice(own[0], own[-1] + 1) if own else slice(0)
+
+    def _prepare_conversion(self) -> None:
+        """A reading is worked out in steps of the device's resolution."""
+        traits = [channel.traits for channel in self.channels]
+        self._resolution = np.array([1.0 if t.switch else t.resolution or _FINEST for t in traits])
+        spans = [(0, 1) if t.switch else t.span or (-math.inf, math.inf) for t in traits]
+        self._lowest = np.array([min(span) for span in spans]) / self._resolution
+        self._highest = np.array([max(span) for span in spans]) / self._resolution
+        lines = [
+            (c.to_device(0.0), c.to_device(1.0)) if c.calibration.is_linear else (0.0, 1.0)
+            for c in self.channels
+        ]
+        self._zero = np.array([zero for zero, _ in lines]) / self._resolution
+        self._slope = np.array([one - zero for zero, one in lines]) / self._resolution
+
+    def fit(self, probes: list[Probe]) -> None:
+        self._lags = np.array([probe.lag for probe in probes])
+        self._gain = self._slope * [probe.gain for probe in probes]
+        self._noise = self._slope * [probe.noise for probe in probes]
+        self._bias = self._slope * [probe.offset for probe in probes] + self._zero
+        self._block_number = -1
+
+    def start(self) -> None:
+        """Every sensor has been in place for long."""
+        self.before[:] = self.true
+
+    def step(self, dt: float) -> None:
+        """Exact for true values that run straight over the step."""
+        if abs(dt - self._lag_step) > 1e-9:
+            x = dt / np.maximum(self._lags, 1e-300)
+            self._lag_step, self._fade, self._trail = dt, np.exp(-x), -np.expm1(-x) / x
+        change, behind = self.before, self.behind
+        change -= self.true
+        change *= self._trail
+        behind *= self._fade
+        behind += change
+        change[:] = self.true
+
+    def read(self, now: float) -> Readings:
+        values = self._convert(now)
+        quality = self._good.copy()
+        if math.isnan(values.dot(values)):
+            quality[np.isnan(values)] = Quality.OUT_OF_RANGE
+            self.behind[np.isnan(self.behind)] = 0.0
+        for fault, (_, value) in self.faults.items():
+            if fault.kind == "frozen" and value == value:
+                values[self.index[fault.target]] = value
+        for device, pace in self._paces.items():
+            if now < self.due[device] - 1e-9:
+                span = self._spans[device]
+                values[span] = self.last[span]
+                quality[span] = np.where(np.isnan(values[span]), Quality.OUT_OF_RANGE, Quality.HELD)
+            else:
+                self.due[device] = now + pace
+        self.last[:] = values
+        for fault in self.faults:
+            if fault.kind == "open":
+                position = self.index[fault.target]
+                values[position], quality[position] = math.nan, Quality.OPEN_SENSOR
+        for fault in self.faults:
+            if fault.kind == "silent":
+                span = self._spans[fault.target]
+                values[span], quality[span] = math.nan, Quality.NO_REPLY
+        return Readings(values, quality)
+
+    def _convert(self, now: float) -> Array:
+        number, row = divmod(self.count, _BLOCK)
+        self.count += 1
+        if number != self._block_number:
+            # Each block has its own generator, so that the count is all the state there is.
+            draws = np.random.default_rng([self.seed, 0, number])
+            self._block = draws.standard_normal((_BLOCK, len(self.true))) * self._noise + self._bias
+            self._block_number = number
+        steps = self.true + self.behind
+        steps *= self._gain
+        steps += self._block[row]
+        for fault, (since, _) in self.faults.items():
+            if fault.kind == "drifting":
+                position = self.index[fault.target]
+                steps[position] += fault.rate * (now - since) * self._slope[position]
+        for position in self._curved:
+            size = self._resolution[position]
+            steps[position] = self.channels[position].to_device(steps[position] * size) / size
+        np.maximum(steps, self._lowest, out=steps)
+        np.minimum(steps, self._highest, out=steps)
+        np.rint(steps, out=steps)
+        steps *= self._resolution
+        return steps
+
+    def inject(self, fault: Fault, now: float) -> None:
+        value = math.nan
+        if fault.kind == "frozen":
+            values = self.last if self.count else self._convert(now)
+            value = float(values[self.index[fault.target]])
+        self.faults.setdefault(fault, (now, value))
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "arrays": [a.tolist() for a in (self.true, self.before, self.behind, self.last)],
+            "count": self.count,
+            "due": dict(self.due),
+            "faults": [[f.kind, f.target, f.rate, *began] for f, began in self.faults.items()],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.true[:], self.before[:], self.behind[:], self.last[:] = state["arrays"]
+        self.count, self.due = state["count"], dict(state["due"])
+        self.faults = {Fault(*row[:3]): (row[3], row[4]) for row in state["faults"]}
