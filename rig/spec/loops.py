@@ -1,0 +1,289 @@
+"""The control loops of a rig file."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from rig.spec.channels import Channel, bounds
+from rig.spec.driver import Traits
+from rig.spec.expressions import Expression, expression
+from rig.spec.interlocks import output_named
+from rig.spec.loop_keys import Actuator, Loop, OnOffKeys, PidKeys, Schedule, Trigger, TriggerKeys
+from rig.spec.nodes import Node, keys_of
+from rig.spec.scope import Scope
+from rig.spec.units import Unit, duration_text, quantity, unit
+
+__all__ = ["Loop", "loop_channels", "parse_loops"]
+
+SHORTEST_LIFE = 365 * 86400.0  # of an EEPROM register under a loop that never rests
+DEFAULT_PERIOD = 2.0
+
+
+def loop_channels(section: Node, channels: Mapping[str, Channel]) -> list[Channel]:
+    """The channels that record the loops. Mistakes are left for `parse_loops` to report."""
+    own = {name: c for name, c in channels.items() if c.role not in ("setpoint", "demand")}
+    found = []
+    for name, node in _declared(section).items():
+        if name in own:
+            continue
+        if _is_on_off(node):
+            found.append(Channel(name, unit(""), "setpoint", traits=Traits(switch=True)))
+        elif measure := own.get(str(node["measure"].value)):
+            drive = str(node["drive"].value)
+            driven = own.get(drive) or own.get(str(section[drive]["measure"].value))
+            in_percent = driven is None or driven.traits.switch or "cool" in node
+            demand = driven.unit if driven and not in_percent else unit("%")
+            found.append(Channel(name, measure.unit, "setpoint", f"set point of {measure.name}"))
+            found.append(Channel(f"{name}.output", demand, "demand", f"demand on {drive}"))
+    return found
+
+
+def parse_loops(
+    section: Node, channels: Mapping[str, Channel], scope: Scope, cycle: float
+) -> dict[str, Loop]:
+    """Outer loops come before the loops that they drive."""
+    parser = _Parser(_declared(section), channels, scope, cycle)
+    loops = [loop for name in parser.nodes if (loop := parser.loop(name))]
+    return {loop.name: loop for loop in sorted(loops, key=parser.depth, reverse=True)}
+
+
+def _declared(section: Node) -> dict[str, Node]:
+    return section.value if isinstance(section.value, dict) else {}
+
+
+def _is_on_off(node: Node) -> bool:
+    return "measure" not in node and any(k in node for k in ("on_when", "off_when", "triggers"))
+
+
+class _Parser:
+    def __init__(
+        self, nodes: dict[str, Node], channels: Mapping[str, Channel], scope: Scope, cycle: float
+    ) -> None:
+        self.nodes, self.channels, self.scope, self.cycle = nodes, channels, scope, cycle
+        self.done: dict[str, Loop | None] = {}
+        self.open: list[str] = []
+
+    def loop(self, name: str) -> Loop | None:
+        """None if it cannot be built, which has then been reported."""
+        if name not in self.done:
+            node, self.done[name] = self.nodes[name], None
+            self.open.append(name)
+            with node.reporting():
+                self.done[name] = (self._on_off if _is_on_off(node) else self._pid)(name, node)
+            self.open.pop()
+        return self.done[name]
+
+    def depth(self, loop: Loop | None) -> int:
+        return 1 + self.depth(self.done[loop.inner]) if loop and loop.inner else 0
+
+    def _on_off(self, name: str, node: Node) -> Loop | None:
+        if "triggers" not in node:
+            trigger, node = node.only(keys_of(TriggerKeys)), node.without(keys_of(TriggerKeys))
+            node = replace(node, value=node.value | {"triggers": replace(node, value=[trigger])})
+        if (keys := node.parse(OnOffKeys, self.scope)) is None:
+            return None
+        if not keys.triggers:
+            raise ValueError("'triggers' is empty; list at least one {on_when: ..., off_when: ...}")
+        if (actuator := self._actuator(node["drive"], keys.drive, None, spanned=True)) is None:
+            return None
+        if actuator.output.safe >= actuator.output.limits[1] and not actuator.output.switch:
+            raise ValueError(f"'{keys.drive}' is safe at its upper limit; drive it with a PID loop")
+        triggers = tuple(Trigger(t.on_when, t.off_when, t.lasting) for t in keys.triggers)
+        reads = _read_by(*(e for t in triggers for e in (t.on_when, t.off_when)))
+        limits = actuator.output.limits
+        return Loop(
+            name, None, (keys.drive,), reads, (0, 1), limits, (actuator,), triggers=triggers
+        )
+
+    def _pid(self, name: str, node: Node) -> Loop | None:
+        if (keys := node.parse(PidKeys, self.scope)) is None:
+            if isinstance(drive := node["drive"].value, str) and drive not in self.nodes:
+                self._actuator(node["drive"], drive, None, spanned=False)
+            return None
+        measure = self.channels.get(keys.measure)
+        if measure and measure.role in ("output", "setpoint", "demand"):
+            raise ValueError(f"'{keys.measure}' is not a reading; measure an input or a formula")
+        if measure is None or f"{name}.output" not in self.channels:
+            return None
+        demand = self.channels[f"{name}.output"].unit
+        parts: dict[str, Any] = {}
+        with node["limits"].reporting():
+            parts["limits"] = bounds(keys.limits, measure.unit) if keys.limits else measure.range
+        for key, own in (("ramp", measure.unit), ("output_rate", demand)):
+            with node[key].reporting():
+                parts[key] = _rate(getattr(keys, key), own)
+        if keys.feed_forward is not None:
+            with node["feed_forward"].reporting():
+                parts["feed_forward"] = expression(keys.feed_forward, self.scope, demand)
+        parts |= self._gains(node, keys, demand.times(measure.unit, -1))
+        if (driven := self._driven(node, keys, demand)) is None:
+            return None
+        reads = _read_by(parts.get("feed_forward"), *parts.get("settings", ()))
+        if f"{name}.output" in reads:
+            raise ValueError(f"'{name}' reads its own output; use other channels")
+        reads = (keys.measure, *reads, *([keys.schedule.by] if keys.schedule else []))
+        return Loop(
+            name,
+            keys.measure,
+            channels=tuple(dict.fromkeys(reads)),
+            reverse=keys.reverse,
+            weight=keys.weight,
+            period=keys.period,
+            dead_band=keys.dead_band,
+            **parts,
+            **driven,
+        )
+
+    def _gains(self, node: Node, keys: PidKeys, per: Unit) -> dict[str, Any]:
+        if (keys.gain is None) == (keys.schedule is None):
+            node.problem("write either 'gain' or 'schedule'; begin with 'gain: 1' and run rig tune")
+            return {}
+        settings = []
+        for key, own in (("gain", per), ("integral", unit("s")), ("derivative", unit("s"))):
+            with node[key].reporting():
+                settings.append(_setting(key, getattr(keys, key), own, self.scope))
+        points = keys.schedule.points if keys.schedule else ()
+        if keys.weight < 1 and keys.integral is None and not any(p.integral for p in points):
+            node["weight"].problem("'weight' needs integral action; add 'integral', or remove it")
+        if keys.schedule is None or len(settings) < 3:
+            return {"settings": tuple(settings)}
+        with node["schedule"].reporting():
+            by = self.channels.get(keys.schedule.by)
+            return {"schedule": _schedule(keys, by.unit, per, settings)} if by else {}
+        return {}
+
+    def _driven(self, node: Node, keys: PidKeys, demand: Unit) -> dict[str, Any] | None:
+        """The fields of a Loop that say what it drives."""
+        if keys.cool is None and "dead_band" in node:
+            node["dead_band"].problem("'dead_band' is for a split range; add 'cool', or remove it")
+        elif not 0 <= keys.dead_band < 100:
+            node["dead_band"].problem("the dead band is out of range; write 0 to 99 %")
+        driven = self._cascade(node, keys) if keys.drive in self.nodes else self._direct(node, keys)
+        if driven is None:
+            return None
+        if keys.period and not any(a.output.switch for a in driven.get("actuators", ())):
+            node["period"].problem("'period' is for a loop that drives a switch; remove it")
+        low, high = driven["output_limits"]
+        with node["output_limits"].reporting():
+            own = bounds(keys.output_limits, demand) if keys.output_limits else (low, high)
+            if own[0] < low or own[1] > high:
+                raise ValueError(
+                    f"'{keys.drive}' cannot go so far; stay within {low:g} to {high:g}"
+                )
+            if math.isinf(own[1] - own[0]):
+                raise ValueError(f"'{keys.drive}' is unbounded; give it 'limits'")
+            driven["output_limits"] = own
+        return driven
+
+    def _cascade(self, node: Node, keys: PidKeys) -> dict[str, Any] | None:
+        if keys.drive in self.open:
+            circle = " -> ".join([*self.open[self.open.index(keys.drive) :], keys.drive])
+            raise ValueError(
+                f"loops drive each other in a circle ({circle}); let one drive an output"
+            )
+        if keys.cool:
+            raise ValueError("a split range drives two outputs; move 'cool' to the inner loop")
+        if (inner := self.loop(keys.drive)) is None:
+            return None
+        if inner.measure is None:
+            raise ValueError(f"'{inner.name}' has no set point; drive an output or a PID loop")
+        return {"inner": inner.name, "drives": inner.drives, "output_limits": inner.limits}
+
+    def _direct(self, node: Node, keys: PidKeys) -> dict[str, Any] | None:
+        if keys.cool == keys.drive:
+            raise ValueError(f"'{keys.drive}' both heats and cools; name another under 'cool'")
+        named = {"drive": keys.drive} | ({"cool": keys.cool} if keys.cool else {})
+        period = keys.period or DEFAULT_PERIOD
+        found = [self._actuator(node[k], n, period, bool(keys.cool)) for k, n in named.items()]
+        actuators = tuple(filter(None, found))
+        if len(actuators) < len(named):
+            return None
+        for each in actuators if keys.cool else ():
+            if each.output.safe > each.output.limits[0]:
+                raise ValueError(
+                    f"'{each.name}' is not off at its safe value, so it cannot be one side of a "
+                    "split range; give it a loop of its own"
+                )
+        first = actuators[0].output
+        span = (-100.0, 100.0) if keys.cool else (0.0, 100.0) if first.switch else first.limits
+        return {"actuators": actuators, "drives": tuple(named.values()), "output_limits": span}
+
+    def _actuator(
+        self, node: Node, name: str, period: float | None, spanned: bool
+    ) -> Actuator | None:
+        """`spanned`: the loop takes the output to its limits, so it must have some."""
+        with node.reporting():
+            channel = output_named(name, self.channels, self.scope)
+            if channel is None or (output := channel.output) is None:
+                return None
+            if spanned and math.isinf(output.limits[1] - output.limits[0]):
+                raise ValueError(f"'{name}' is unbounded; give it 'limits'")
+            between_starts = 3600 / output.starts_per_hour if output.starts_per_hour else 0.0
+            half = max(self.cycle, (period or 0.0) / 2, between_starts / 2)
+            on, off = max(half, output.min_on), max(half, output.min_off)
+            two_valued = output.switch or period is None
+            _check_wear(channel, (on + off) / 2 if two_valued else self.cycle)
+            return Actuator(name, output, on, off)
+        return None
+
+
+def _check_wear(channel: Channel, between_changes: float) -> None:
+    cycles = channel.traits.write_cycles
+    if cycles is not None and cycles * between_changes < SHORTEST_LIFE:
+        raise ValueError(
+            f"'{channel.name}' is kept in EEPROM, which survives {cycles:,} changes: a loop could "
+            f"wear it out in {duration_text(cycles * between_changes)}; drive a point that the "
+            "instrument keeps in RAM, such as its remote set point"
+        )
+
+
+def _read_by(*expressions: Expression | None) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for e in expressions if e for name in e.channels))
+
+
+def _rate(written: Any, own: Unit) -> float:
+    if written is None:
+        return math.inf
+    given, example = quantity(written), f"1 {'K' if own.is_temperature else own.name or '1'}/min"
+    with contextlib.suppress(ValueError):
+        if given.unit and (rate := given.to(own.times(unit("s"), -1))) > 0:
+            return rate
+    raise ValueError(f"'{written}' is not a positive rate of this channel; write it like {example}")
+
+
+def _setting(key: str, written: Any, own: Unit, scope: Scope) -> Expression:
+    if written is None:
+        return expression(0, scope)
+    if key == "gain":
+        # In an expression, a unit such as %/(l/h) would be read as a division.
+        with contextlib.suppress(ValueError):
+            written = quantity(written)
+    setting = expression(written, scope, own)
+    if key == "gain" and setting.constant is not None and setting.constant <= 0:
+        raise ValueError("the gain is not above zero; for a cooler write 'reverse: true' instead")
+    if setting.constant is not None and setting.constant < 0:
+        raise ValueError(f"'{written}' is negative; write a time such as 10 s")
+    return setting
+
+
+def _schedule(keys: PidKeys, by: Unit, per: Unit, shared: list[Expression]) -> Schedule:
+    assert keys.schedule
+    integral, derivative = shared[1].constant, shared[2].constant
+    if integral is None or derivative is None:
+        raise ValueError("beside a schedule, write 'integral' and 'derivative' as fixed times")
+    rows = {
+        point.at.to(by): (
+            _setting("gain", quantity(point.gain), per, Scope()).constant or 0.0,
+            point.integral or integral,
+            derivative if point.derivative is None else point.derivative,
+        )
+        for point in keys.schedule.points
+    }
+    if len(rows) < max(2, len(keys.schedule.points)):
+        raise ValueError("a schedule needs two points or more, each with a different 'at'")
+    if len({bool(row[1]) for row in rows.values()}) > 1:
+        raise ValueError("only some points have an 'integral'; give one to all, or to none")
+    at = tuple(sorted(rows))
+    return Schedule(keys.schedule.by, at, tuple(rows[level] for level in at))
