@@ -1,0 +1,288 @@
+"""The time of each row of a logger's file, and the gaps between rows."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rig.record.dataset import Array, Span
+from rig.record.readers import RawColumn, RawTable
+from rig.spec.cells import TableError, find_column, plain_unit
+from rig.spec.evaluation_file import TimeKeys
+from rig.spec.stamps import DAY, Stamps, read_stamps, stamp_kind
+from rig.spec.units import duration_text
+
+_SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0, "d": DAY}
+_TIME_NAME = re.compile(
+    r"t|(?i:(?:elapsed|rel\w*|run|unix|epoch)?[ _]?(?:time|zeit|[cč]as|czas|temps|tiempo)(?:[ _]?stamp)?"
+    r"(?:[ _].*)?|elapsed|seconds|minutes|hours|date.?time|date|datum|t_(?:m?s|min|h))"
+)
+_SPREADSHEET_1970 = 25569
+_GAP_FACTOR = 5
+
+
+class NoTimeError(TableError):
+    """The rows do not form a series in time."""
+
+
+@dataclass
+class Timeline:
+    seconds: Array
+    rows: NDArray[np.intp]  # the table's rows that these belong to
+    columns: tuple[int, ...] = ()
+    unit: str = ""  # of a column of plain numbers
+    started: datetime | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_timeline(table: RawTable, keys: TimeKeys) -> Timeline:
+    chosen = [find_column(table.columns, wanted) for wanted in keys.column]
+    line = Timeline(np.empty(0), np.arange(len(table.lines)))
+    if table.time is not None and all(table.columns[i].heading == "X_Value" for i in chosen):
+        line.columns = tuple(i for i, c in enumerate(table.columns) if c.heading == "X_Value")
+        line.seconds, line.started, stamps = table.time, table.started, Stamps([], elapsed=True)
+    else:
+        line.columns = _with_partner(table, chosen or [_guess_column(table)])
+        stamps = _read_cells(table, keys, line)
+    _drop_timeless(table, line)
+    if stamps.dated and keys.zone and not stamps.zoned:
+        line.seconds = _to_utc(line.seconds, keys.zone)
+    local = stamps.dated and not (keys.zone or stamps.zoned)
+    _put_in_order(table, line, stamps.dated, local, guessed=not chosen)
+    if stamps.dated:
+        line.started = datetime.fromtimestamp(0, UTC) + timedelta(seconds=line.seconds[0])
+        line.started = line.started.replace(tzinfo=None) if local else line.started
+    if not stamps.elapsed:
+        line.seconds = np.round(line.seconds - line.seconds[0], 6)
+    _spread_repeats(table, line)
+    if keys.start is not None:
+        line.seconds = line.seconds - line.seconds[0] + keys.start
+    return line
+
+
+def _stamp_kind(column: RawColumn) -> str:
+    return next(filter(None, map(stamp_kind, (column.text or [])[:20])), "")
+
+
+def _guess_column(table: RawTable) -> int:
+    def rises(column: RawColumn) -> bool:
+        steps = np.diff(column.values[np.isfinite(column.values)])
+        return bool((steps > 0).any() and (steps < 0).mean() < 0.01)
+
+    columns = list(enumerate(table.columns))
+    filled = [(i, column) for i, column in columns if not np.isnan(column.values).all()]
+    candidates = (
+        [i for i, column in columns if "date" in _stamp_kind(column)]
+        or [i for i, c in filled if _TIME_NAME.fullmatch(c.name) and (_stamp_kind(c) or rises(c))]
+        or [i for i, column in columns if _stamp_kind(column)]
+        or [i for i, c in filled if c.unit.lower() in _SECONDS_IN and rises(c)]
+        or [i for i, c in filled[:1] if not c.heading and rises(c)]
+    )
+    if not candidates:
+        key = "time: {column: NAME, unit: s}, or rows: points"
+        raise NoTimeError("no column is recognisable as the time", key=key)
+    return candidates[0]
+
+
+def _with_partner(table: RawTable, chosen: list[int]) -> tuple[int, ...]:
+    """A date and a clock time in columns side by side are one stamp, the date first."""
+    own = _stamp_kind(table.columns[chosen[0]])
+    if len(chosen) == 1 and own in ("date", "clock"):
+        beside = (i for i in (chosen[0] - 1, chosen[0] + 1) if 0 <= i < len(table.columns))
+        other = "clock" if own == "date" else "date"
+        chosen = chosen + [i for i in beside if _stamp_kind(table.columns[i]) == other][:1]
+    return tuple(sorted(chosen, key=lambda i: _stamp_kind(table.columns[i]) == "clock"))
+
+
+def _read_cells(table: RawTable, keys: TimeKeys, line: Timeline) -> Stamps:
+    columns = [table.columns[index] for index in line.columns]
+    first = columns[0]
+    if first.problem:
+        raise first.problem
+    if len(columns) == 1 and first.text is None and "%" not in (keys.format or ""):
+        return _read_numbers(first, keys, line)
+    texts = [column.text or [f"{value:.15g}" for value in column.values] for column in columns]
+    if len(texts) == 2:  # a workbook gives every date a time of day
+        days = (day.removesuffix("T00:00:00") for day in texts[0])
+        texts = [
+            [f"{day} {clock}" if clock else "" for day, clock in zip(days, texts[1], strict=True)]
+        ]
+    declared = {"mm:ss": "mm:ss", "hh:mm": "hh:mm", "h:mm": "hh:mm"}.get(first.unit.lower())
+    stamps = read_stamps(texts[0], keys.format or declared or table.date_order)
+    line.seconds = np.array(stamps.seconds)
+    return stamps
+
+
+def _read_numbers(column: RawColumn, keys: TimeKeys, line: Timeline) -> Stamps:
+    suffix = re.search(r"(?:^|[ _])(m?s|min|h|sec|seconds|minutes|hours)$", column.name.lower())
+    named = plain_unit(column.unit.lower() or (suffix[1] if suffix else ""))
+    own = _SECONDS_IN.get(named)
+    factor = keys.unit.factor if keys.unit else own
+    if own and factor != own:
+        line.warnings.append(
+            f"the time column says {named}, but is read as the evaluation file says"
+        )
+    values = np.where(np.abs(column.values) < 1e19, column.values, np.nan)
+    known = values[np.isfinite(values)]
+    middle = float(np.median(known)) if len(known) else 0.0
+    if keys.format == "spreadsheet" or (not keys.format and _are_serial_days(known, factor)):
+        line.seconds = _whole_seconds((values - _SPREADSHEET_1970) * DAY, known)
+        return Stamps([], dated=1 < middle < 1e6)
+    scales = [] if keys.format == "number" else [factor] if factor else [1.0, 1e-3, 1e-6, 1e-9]
+    if unix := next(
+        (s for s in scales if 6e8 < middle * s < 4.2e9), keys.format == "unix" and scales[0]
+    ):
+        line.seconds = values * unix
+        return Stamps([], dated=0 < middle * unix < 3e9, zoned=True)
+    if factor is None:
+        line.warnings.append(
+            "the time has no unit and is taken as seconds; time: {unit: min} changes that"
+        )
+    line.unit = keys.unit.name if keys.unit else named.removesuffix("r") if own else "s"
+    line.seconds = values * (factor or 1.0)
+    return Stamps([], elapsed=True)
+
+
+def _are_serial_days(values: Array, factor: float | None) -> bool:
+    """Whether these are a spreadsheet's days since 1900, for some year from 1990 to 2060."""
+    if len(values) < 2 or not 32874 < values.min() <= values.max() < 58440:
+        return False
+    step = float(np.median(np.abs(np.diff(values))))
+    if factor in (None, DAY):
+        return step < 1 and values.max() > values.min()
+    # A fast logger's step is a round number of seconds; a serial's is a round fraction of a day.
+    uneven = step > 0 and abs(float(f"{step:.2g}") / step - 1) > 1e-4
+    if (
+        step < 0.05
+        and uneven
+        and step * DAY > 0.9
+        and abs(step * DAY / round(step * DAY) - 1) < 0.02
+    ):
+        raise TableError(
+            f"times such as {values[0]:.5f} look like a spreadsheet's dates, not like the unit given",
+            key="time: {format: spreadsheet}, or time: {format: number}",
+        )
+    return False
+
+
+def _whole_seconds(seconds: Array, days: Array) -> Array:
+    """Undo the rounding of days that were written with few decimals."""
+    decimals = next((n for n in range(5, 12) if np.abs(np.round(days, n) - days).max() < 1e-11), 12)
+    whole = np.round(seconds)
+    exact = np.nanmax(np.abs(seconds - whole)) <= 0.51 * DAY / 10**decimals + 1e-5
+    return whole if exact else np.round(seconds, 3)
+
+
+def _drop_timeless(table: RawTable, line: Timeline) -> None:
+    timed = np.isfinite(line.seconds)
+    if timed.all():
+        return
+    first = int(timed.argmin())
+    column = table.columns[line.columns[0]]
+    example = (column.text[first] if column.text else column.example)[:40]
+    if 2 * timed.sum() < len(timed):
+        raise NoTimeError(
+            f"'{example}' in column {line.columns[0] + 1} is not a time",
+            line=int(table.lines[first]),
+            key='time: {column: NAME}, or time: {format: "%d.%m.%Y %H:%M"}',
+        )
+    line.warnings.append(
+        f"rows without a time were left out: {(~timed).sum()}, first on line {table.lines[first]}"
+    )
+    line.seconds, line.rows = line.seconds[timed], line.rows[timed]
+
+
+def _to_utc(seconds: Array, zone: str) -> Array:
+    import pandas as pd
+
+    try:
+        moments = pd.to_datetime(np.round(seconds * 1e6).astype(np.int64), unit="us")
+        placed = moments.tz_localize(zone, ambiguous="infer")
+    except ValueError as error:
+        raise TableError(
+            f"the times do not fit {zone} ({error})", key="another time: {zone: ...}"
+        ) from None
+    return np.asarray(placed.as_unit("us").asi8 / 1e6)
+
+
+def _put_in_order(table: RawTable, line: Timeline, dated: bool, local: bool, guessed: bool) -> None:
+    steps = np.diff(line.seconds)
+    if (steps < 0).any() and (steps <= 0).all() and (dated or not guessed):
+        line.seconds, line.rows = line.seconds[::-1], line.rows[::-1]
+        steps = np.diff(line.seconds)
+    if local and len(steps) > 1:
+        _check_clock_change(table, line, steps)
+    back = np.flatnonzero(steps < 0)
+    if not len(back):
+        return
+    where = int(table.lines[line.rows[back[0] + 1]])
+    what = f"the time goes back by {duration_text(-steps[back[0]])}"
+    # Dates leave no doubt where a row belongs; a counter that starts again does.
+    if (
+        (not dated
+        and -steps.min() > 3 * np.median(np.abs(steps)))
+        or (not dated and len(back) > len(steps) / 10)
+    ):
+        error = NoTimeError if len(back) > len(steps) / 10 else TableError
+        raise error(
+            what,
+            "split the file there",
+            line=where,
+            key="another time: {column: ...}, or rows: points",
+        )
+    order = np.argsort(line.seconds, kind="stable")
+    line.seconds, line.rows = line.seconds[order], line.rows[order]
+    line.warnings.append(f"{what} on line {where}; the rows were sorted by time")
+
+
+def _check_clock_change(table: RawTable, line: Timeline, steps: Array) -> None:
+    usual = float(np.median(steps))
+    before = line.seconds[:-1]
+    sunday_night = ((before // DAY + 4) % 7 == 0) & (before % DAY < 4 * 3600)
+    jumps = sunday_night & (np.abs(np.abs(steps - usual) - 3600) <= min(usual / 2 + 1, 120))
+    for index in np.flatnonzero(jumps):
+        where, key = int(table.lines[line.rows[index + 1]]), "time: {zone: Europe/Prague}"
+        if steps[index] < 0:
+            what = "the clock goes back by an hour, as when summer time ends"
+            raise TableError(what, line=where, key=f"{key} or your own zone")
+        line.warnings.append(
+            f"the clock jumps by an hour on line {where}; if summer time changed, write {key} or your own zone"
+        )
+
+
+def _spread_repeats(table: RawTable, line: Timeline) -> None:
+    """Stamps coarser than the logger's pace, as when a spreadsheet drops the seconds."""
+    repeats = np.flatnonzero(np.diff(line.seconds) == 0)
+    if len(repeats) < max(len(line.seconds) / 4, 3):
+        return
+    distinct, first, counts = np.unique(line.seconds, return_index=True, return_counts=True)
+    earlier, later = line.rows[repeats], line.rows[repeats + 1]
+    if len(distinct) < 3 or all(
+        np.array_equal(c.values[earlier], c.values[later], equal_nan=True) for c in table.columns
+    ):
+        return
+    tick = float(np.diff(distinct).min())
+    shares = counts.copy()
+    shares[[0, -1]] = np.maximum(counts[[0, -1]], np.median(counts[1:-1]))
+    first[0] -= shares[0] - counts[0]  # the log began part of the way through its first tick
+    place = np.arange(len(line.seconds)) - np.repeat(first, counts)
+    spread = line.seconds + place * tick / np.repeat(shares, counts)
+    line.seconds = spread - (spread[0] - line.seconds[0])
+    line.warnings.append(
+        f"the stamps move only every {duration_text(tick)}; the rows between were spaced evenly"
+    )
+
+
+def find_gaps(time: Array, longest: float | None) -> tuple[Span, ...]:
+    """Steps over `longest`, or else far longer than both those before and those after them."""
+    moments = np.unique(time)
+    steps = np.diff(moments)
+    if longest is not None or len(steps) < 3:
+        found = np.flatnonzero(steps > (longest or np.inf))
+    else:
+        padded = np.pad(steps, 5, constant_values=np.median(steps))
+        around = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5), axis=1)
+        found = np.flatnonzero(steps > _GAP_FACTOR * np.maximum(around[:-6], around[6:]))
+    return tuple(Span("gap", float(moments[i]), float(moments[i + 1])) for i in found)

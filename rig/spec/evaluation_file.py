@@ -1,0 +1,153 @@
+"""An evaluation file: how to read somebody else's log, and what to work out from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import Field
+
+from rig.spec import document
+from rig.spec.channels import CommonKeys, FormulaKeys
+from rig.spec.fields import ONE_OR_MORE, Amount, In, Model, Period, Read, Text
+from rig.spec.nodes import Node, Reading, keys_of
+from rig.spec.problems import InputError, suggest
+from rig.spec.rigs import _declarations as declarations
+from rig.spec.scope import Scope
+from rig.spec.units import Unit, unit
+
+SECTIONS = ("file", "time", "channels", "phases", "points", "evaluate")
+TIME_FORMATS = ("day-first", "month-first", "hh:mm", "mm:ss", "unix", "spreadsheet", "number")
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "spaces": " ", "bar": "|"}
+
+
+def _one_of(meanings: Mapping[str, str]) -> Read:
+    def reader(written: Any, scope: Scope) -> str:
+        if written in meanings.values():
+            return str(written)
+        if str(written).lower() not in meanings:
+            raise ValueError(f"'{written}' is not known here; {suggest(written, meanings)}")
+        return meanings[str(written).lower()]
+
+    return Read(reader, "string")
+
+
+def _name_or_number(written: Any, scope: Scope) -> str | int:
+    if isinstance(written, bool) or not isinstance(written, str | int | float):
+        raise ValueError(
+            "this is not a name or a number from 1; put a name with brackets in quotes"
+        )
+    return str(written) if isinstance(written, float) else written
+
+
+def _header(written: Any, scope: Scope) -> int:
+    if written == "none":
+        return 0
+    if type(written) is not int or written < 1:
+        raise ValueError(f"'{written}' is not a line; write the names' line number, or none")
+    return written
+
+
+def _time_format(written: Any, scope: Scope) -> str:
+    if isinstance(written, str) and (written in TIME_FORMATS or "%" in written):
+        return written
+    known = ", ".join(TIME_FORMATS)
+    raise ValueError(f"unknown format '{written}'; write {known} or a pattern like \"%d.%m.%Y\"")
+
+
+def _time_unit(written: Any, scope: Scope) -> Unit:
+    if (own := unit(str(written))).dimension != unit("s").dimension:
+        raise ValueError(f"'{written}' is not a unit of time; write s, ms, min, h or d")
+    return own
+
+
+def _zone(written: Any, scope: Scope) -> str:
+    try:
+        return ZoneInfo(str(written)).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"unknown time zone '{written}'; write one like Europe/Prague") from None
+
+
+NameOrNumber = Annotated[str | int, Read(_name_or_number, "string", "integer")]
+Moment = Annotated[float, In("s")]
+
+
+class FileKeys(Model):
+    """Each of these is found from the file's content unless it is given."""
+
+    encoding: Text | None = None
+    separator: Annotated[str, _one_of(_SEPARATORS)] | None = None
+    decimal: Annotated[str, _one_of({"point": ".", "comma": ","})] | None = None
+    header: Annotated[int, Read(_header, "integer", "string")] | None = None
+    sheet: NameOrNumber | None = None
+    group: NameOrNumber | None = None
+
+
+class TimeKeys(Model):
+    column: Annotated[tuple[NameOrNumber, ...], ONE_OR_MORE, Field(max_length=2)] = ()
+    unit: Annotated[Unit, Read(_time_unit, "string")] | None = None
+    format: Annotated[str, Read(_time_format, "string")] | None = None
+    zone: Annotated[str, Read(_zone, "string")] | None = None
+    start: Moment | None = None
+    gap: Period | None = None
+
+
+class ColumnKeys(CommonKeys):
+    column: NameOrNumber | None = None
+    empty: Amount | None = None
+    sentinels: Annotated[tuple[float, ...], ONE_OR_MORE] | None = None
+    calibration: Any = None
+
+
+class SpanKeys(Model):
+    start: Annotated[Moment | None, Field(alias="from")] = None
+    to: Moment | None = None
+    label: Text = ""
+
+
+class SteadyKeys(Model):
+    within: Annotated[dict[str, Amount], Field(min_length=1)]
+
+
+class EvaluationKeys(Model):
+    name: Text = ""
+    description: Text = ""
+    rows: Literal["samples", "points"] = "samples"
+    slowest: Period | None = None
+
+
+@dataclass(frozen=True)
+class EvaluationFile:
+    """What depends on the log's own columns and units stays in `root`, to be checked against it."""
+
+    root: Node
+    keys: EvaluationKeys
+    file: FileKeys
+    time: TimeKeys
+    nodes: Mapping[str, Node]
+    channels: Mapping[str, ColumnKeys | FormulaKeys | None]  # None where the declaration is wrong
+    groups: Mapping[str, tuple[str, ...]]
+
+
+def load_evaluation_file(path: Path | None) -> EvaluationFile:
+    """Mistakes gather in `root.reading`. Without a path, everything is left to be found."""
+    reading = Reading()
+    root = document.load(path, reading) if path else Node({}, "", None, reading)
+    if "steps" in root or "devices" in root:
+        root.problem("this is a sequence or a rig file; copy its 'evaluate' into a file of its own")
+        reading.finish()
+    root.allow([*keys_of(EvaluationKeys), *SECTIONS])
+    keys = root.only(keys_of(EvaluationKeys)).parse(EvaluationKeys)
+    time_node = root["time"]
+    if isinstance(time_node.value, str | int):
+        time_node = time_node.holding({"column": time_node.value})
+    file, time = root["file"].parse(FileKeys), time_node.parse(TimeKeys)
+    nodes, groups = declarations(root["channels"])
+    channels: dict[str, ColumnKeys | FormulaKeys | None] = {
+        name: node.parse(FormulaKeys) if "formula" in node else node.parse(ColumnKeys)
+        for name, node in nodes.items()
+    }
+    if not (keys and file and time):
+        raise InputError(reading.problems)
+    return EvaluationFile(root, keys, file, time, nodes, channels, groups)
