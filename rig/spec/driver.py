@@ -1,8 +1,8 @@
 """What a driver is: the keys it adds to a rig file, and four calls that do the talking."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -37,12 +37,19 @@ class Traits:
     writable: bool = False
     write_cycles: int | None = None  # kept in EEPROM, which survives this many changes
     watchdog: float | None = None  # seconds without the controller until the device makes it safe
+    fallback: float | None = None  # the value that the watchdog leaves; None: the safe value
+
+    def with_safe(self, safe: float) -> "Traits":
+        """A watchdog that takes an output to some other value than the safe one is none."""
+        if self.fallback is None or abs(self.fallback - safe) <= self.resolution / 2 + 1e-9:
+            return self
+        return replace(self, watchdog=None)
 
 
 class Driver(ABC):
     """The constructor only describes; all I/O is in the coroutines, called one at a time.
 
-    A call raises DeviceError within the device's timeout when it fails, and does not retry. The
+    A call raises DeviceError once a request has failed or timed out, and does not retry. The
     controller then calls `close(stop=False)`, and `open` again for as long as the run lasts.
     """
 
@@ -66,6 +73,11 @@ class Driver(ABC):
     @classmethod
     def problems(cls, device: "Device") -> Iterator[tuple[str | None, str]]:
         """Mistakes that show only in the whole device, as (channel name or None, message)."""
+        return iter(())
+
+    @classmethod
+    def conflicts(cls, devices: Sequence["Device"]) -> Iterator[tuple[str, str]]:
+        """Mistakes between all the devices of this driver, as (device name, message)."""
         return iter(())
 
     @classmethod

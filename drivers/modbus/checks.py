@@ -1,0 +1,170 @@
+"""What a point is like, and the mistakes that show before anything is opened."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from rig.spec.channels import Channel
+from rig.spec.devices import Device
+from rig.spec.driver import Traits
+
+from .addresses import Link, parse_link
+from .codec import Codec
+from .keys import Point, Settings, State, Step
+
+LONGEST_PULSE = 0x5500  # ticks; this very word toggles a relay
+
+
+def traits_of(settings: Settings, point: Point) -> Traits:
+    if point.width > settings.max_registers:
+        raise ValueError(f"a {point.type} needs {point.width} registers; raise 'max_registers'")
+    codec = Codec(settings, point)
+    watchdog, fallback = _watchdog(settings, point, codec)
+    wears = settings.eeprom and settings.wears(point.registers)
+    return Traits(
+        resolution=codec.resolution,
+        span=codec.span,
+        switch=point.switch,
+        readable=not point.write_only,
+        writable=point.register_.writable and not point.read_only,
+        write_cycles=settings.eeprom.write_cycles if settings.eeprom and wears else None,
+        watchdog=watchdog,
+        fallback=fallback,
+    )
+
+
+def _watchdog(settings: Settings, point: Point, codec: Codec) -> tuple[float | None, float | None]:
+    """After how long, and to which value, the device takes this output by itself."""
+    if point.dead_man:
+        return point.dead_man.timeout, 0.0
+    watchdog = settings.active_watchdog
+    if watchdog and point.after_watchdog is not None:
+        return watchdog.timeout, point.after_watchdog
+    if watchdog and watchdog.clears_outputs:
+        if point.current_loop:  # no current acts as the low end of the loop
+            return watchdog.timeout, point.current_loop[0]
+        return watchdog.timeout, codec.decode([0] * point.width)[0]
+    return None, None
+
+
+def device_problems(device: Device) -> Iterator[tuple[str | None, str]]:
+    settings: Settings = device.settings
+    try:
+        if parse_link(device.link).kind != "tcp" and settings.unit_id == 0:
+            yield None, "unit 0 is a broadcast to every device on the line; write the device's own"
+    except ValueError as error:
+        yield None, str(error)
+    steps = [*settings.start, *settings.stop]
+    if watchdog := settings.active_watchdog:
+        steps += [*watchdog.feed, *watchdog.disarm, *(Step(ensure=s) for s in watchdog.armed)]
+        if watchdog.timeout < 2 * device.poll:
+            yield None, _starved(watchdog.timeout, device)
+        if settings.wears([state.register_ for state in _states(watchdog.feed)]):
+            yield None, "feeding the watchdog would wear out the EEPROM; feed another register"
+    for message in _unwritable(_states(steps), settings):
+        yield None, message
+    for channel in device.channels:
+        for message in _channel_problems(channel, device):
+            yield channel.name, message
+    for one, other in itertools.combinations(device.channels, 2):
+        if clash := _clash(one, other):
+            yield other.name, clash
+
+
+def _channel_problems(channel: Channel, device: Device) -> Iterator[str]:
+    point: Point = channel.point
+    settings: Settings = device.settings
+    wears = settings.wears(point.registers)
+    if not channel.output:
+        if point.write_only:
+            yield "this point cannot be read; add 'safe' to make it an output"
+        return
+    if not settings.never_write.isdisjoint(point.registers):
+        yield f"writing {point.register_} can harm this device; remove 'safe' to only read it"
+    yield from _unwritable([*point.needs, *_states(point.before_on)], settings)
+    if point.refresh and wears:
+        yield "'refresh' would wear out the EEPROM; remove it"
+    if point.write_only and (wears or point.shares_word or point.before_on or point.dead_man):
+        yield "this output must be read before it is written; remove 'write_only'"
+    if point.dead_man and point.dead_man.timeout < 2 * device.poll:
+        yield _starved(point.dead_man.timeout, device)
+    if point.dead_man and point.dead_man.ticks >= LONGEST_PULSE:
+        yield f"the relay stays on for under {LONGEST_PULSE} ticks; shorten the timeout"
+    try:
+        Codec(settings, point).encode(channel.to_device(channel.output.safe))
+    except ValueError as error:
+        yield f"the safe value cannot be written: {error}; choose another"
+
+
+def _states(steps: Sequence[Step]) -> list[State]:
+    return [state for step in steps if (state := step.write or step.ensure)]
+
+
+def _unwritable(states: Sequence[State], settings: Settings) -> Iterator[str]:
+    for state in states:
+        if not state.register_.writable or state.register_ in settings.never_write:
+            yield f"{state.register_} must not be written; name a coil or another holding register"
+
+
+def _starved(timeout: float, device: Device) -> str:
+    return (
+        f"a watchdog of {timeout:g} s would expire between reads {device.poll:g} s apart; "
+        f"make it {2 * device.poll:g} s or more"
+    )
+
+
+def _clash(one: Channel, other: Channel) -> str | None:
+    if not (one.output and other.output):
+        return None
+    a, b = one.point, other.point
+    apart = a.shares_word and b.shares_word and not a.selection & b.selection
+    if (common := set(a.registers) & set(b.registers)) and not apart:
+        return f"'{one.name}' and '{other.name}' both write {min(common)}; keep one as the output"
+    for x, y in itertools.product(a.needs, b.needs):
+        differing = x.put_into(0, x.value) ^ y.put_into(0, y.value)
+        if x.register_ == y.register_ and differing & x.selection & y.selection:
+            return (
+                f"'{one.name}' and '{other.name}' need different modes in {x.register_}; "
+                "keep one as the output"
+            )
+    for needy, writer in ((one, other), (other, one)):
+        for state in needy.point.needs:
+            if state.register_ in writer.point.registers and (
+                state.selection & writer.point.selection
+            ):
+                return (
+                    f"'{writer.name}' writes {state.register_}, which '{needy.name}' needs to "
+                    f"stay {state.value}; keep one as the output"
+                )
+    return None
+
+
+def line_problems(devices: Sequence[Device]) -> Iterator[tuple[str, str]]:
+    for one, other in itertools.combinations(devices, 2):
+        link = _link(one)
+        if link is None or link != _link(other):
+            continue
+        if link.kind == "serial" and _format(one) != _format(other):
+            yield (
+                other.name,
+                f"{link} cannot run at {_format(one)} for '{one.name}' and at {_format(other)} "
+                f"for '{other.name}'; give both the same 'baud', 'parity' and 'stop_bits'",
+            )
+        if one.settings.unit_id != other.settings.unit_id:
+            continue
+        if one.profile and other.profile and one.profile != other.profile:
+            yield other.name, f"'{one.name}' is that unit of {link} too; give each its 'unit_id'"
+        for pair in itertools.product(one.channels, other.channels):
+            if clash := _clash(*pair):
+                yield other.name, clash
+
+
+def _link(device: Device) -> Link | None:
+    try:
+        return parse_link(device.link)
+    except ValueError:
+        return None
+
+
+def _format(device: Device) -> str:
+    settings: Settings = device.settings
+    return f"{settings.baud} 8{settings.parity[0].upper()}{settings.stop_bits}"

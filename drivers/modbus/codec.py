@@ -1,0 +1,149 @@
+"""Between a point's registers and its value."""
+
+import math
+import struct
+from collections.abc import Sequence
+
+from rig.spec.quality import Quality
+
+from .keys import Point, Settings
+
+Words = tuple[int, ...]
+# NAMUR NE 43: a transmitter signals a failure with a current beyond these.
+BROKEN_LOOP, FAILED_HIGH = 3.6, 21.0
+_LARGEST_F32 = 3.4028234663852886e38
+_OVERLOAD = 9e37
+
+
+class Codec:
+    """value = raw * factor + shift, in the driver's unit."""
+
+    def __init__(self, settings: Settings, point: Point) -> None:
+        self.point = point
+        self.number = struct.Struct(">" + point.format)
+        self.is_float = point.format in "fd"
+        self.words_reversed = (point.word_order or settings.word_order) == "low-first"
+        swapped = (point.byte_order or settings.byte_order) == "low-first" and not point.switch
+        self.words = struct.Struct(f"{'<' if swapped else '>'}{point.width}H")
+        self.factor, self.shift = point.scale, point.offset
+        if point.current_loop:
+            low, high = point.current_loop
+            slope = (high - low) / 16
+            self.factor, self.shift = point.scale * slope, low + (point.offset - 4) * slope
+        self.sentinels = {self.pattern(s): Quality.NOT_AVAILABLE for s in point.not_available}
+        self.sentinels |= {self.pattern(s): Quality.OPEN_SENSOR for s in point.open_sensor}
+
+    @property
+    def resolution(self) -> float:
+        if self.point.switch:
+            return 0.0
+        return self.point.resolution or (0.0 if self.is_float else abs(self.factor))
+
+    @property
+    def raw_span(self) -> tuple[float, float]:
+        if self.is_float:
+            return -_LARGEST_F32, _LARGEST_F32
+        if self.point.switch or self.point.mask:
+            return 0, 1 if self.point.switch else self.point.taken_from(0xFFFF)
+        count = 1 << 8 * self.number.size
+        return (0, count - 1) if self.point.format.isupper() else (-count // 2, count // 2 - 1)
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        """All that may be written. None for a float that nothing else bounds."""
+        bounds = [pair for pair in (self.point.accepts, self.point.current_loop) if pair]
+        if not self.is_float:
+            low, high = (end * self.factor + self.shift for end in self.raw_span)
+            bounds.append((low, high))
+        return (max(map(min, bounds)), min(map(max, bounds))) if bounds else None
+
+    def pattern(self, sentinel: float) -> bytes:
+        """A sentinel's bytes. A whole number may be signed or not: -32768 is 0x8000."""
+        try:
+            if self.is_float:
+                return self.number.pack(sentinel)
+            if sentinel == int(sentinel):
+                return int(sentinel).to_bytes(self.number.size, "big", signed=sentinel < 0)
+        except OverflowError:
+            pass
+        raise ValueError(
+            f"a {self.point.type or 'u16'} never holds {sentinel}; "
+            "write the raw value, before 'scale'"
+        )
+
+    def decode(self, words: Sequence[int]) -> tuple[float, Quality]:
+        point = self.point
+        data = self.words.pack(*(reversed(words) if self.words_reversed else words))
+        if data in self.sentinels:
+            return math.nan, self.sentinels[data]
+        (raw,) = self.number.unpack(data)
+        if point.bit is not None or point.mask:
+            raw = point.taken_from(raw)
+        elif point.on is not None:
+            if raw not in (point.on, point.off):
+                return math.nan, Quality.DEVICE_FAULT
+            raw = raw == point.on
+        if not abs(raw) < _OVERLOAD:  # NaN and infinity too
+            return math.nan, Quality.OPEN_SENSOR
+        if point.current_loop:
+            milliamperes = round(raw * point.scale + point.offset, 9)
+            if milliamperes <= BROKEN_LOOP:
+                return math.nan, Quality.OPEN_SENSOR
+            if milliamperes >= FAILED_HIGH:
+                return math.nan, Quality.OUT_OF_RANGE
+        return raw * self.factor + self.shift, Quality.GOOD
+
+    def encode(self, value: float, present: int = 0) -> Words:
+        """`present` is the word that a bit goes into. Raises ValueError if the value cannot be."""
+        point, raw = self.point, self._raw(value)
+        if point.on is not None and point.off is not None:
+            return (point.on if raw else point.off,)
+        if point.shares_word:
+            (word,) = self.number.unpack(self.words.pack(present))
+            raw = point.put_into(word, int(raw))
+        data = self.number.pack(raw)
+        if data in self.sentinels:
+            raise ValueError(f"{value:g} is this register's code for a missing value")
+        words = self.words.unpack(data)
+        return words[::-1] if self.words_reversed else words
+
+    def _raw(self, value: float) -> float:
+        if self.point.switch:
+            if value not in (0, 1):
+                raise ValueError(f"a switch is on or off, not {value:g}")
+            return int(value)
+        low, high = self.span or (-_OVERLOAD, _OVERLOAD)
+        slack = self.resolution / 2 + 1e-9
+        if low - slack <= value <= high + slack:
+            if step := self.point.resolution:
+                value = round(value / step) * step
+            raw = (value - self.shift) / self.factor
+            raw = raw if self.is_float else round(raw)
+            if self.raw_span[0] <= raw <= self.raw_span[1]:
+                return raw
+        raise ValueError(f"{value:g} is outside the {low:g} to {high:g} that the register takes")
+
+    def other_readings(self, words: Sequence[int]) -> dict[str, float]:
+        """What the same words would mean with another order or sign."""
+        point, found = self.point, {}
+        if point.switch or point.mask:
+            return {}
+        word_orders = ("high-first", "low-first") if point.width > 1 else (None,)
+        for byte_order, code in (("high-first", ">"), ("low-first", "<")):
+            for word_order in word_orders:
+                ordered = words[::-1] if word_order == "low-first" else words
+                data = struct.pack(f"{code}{point.width}H", *ordered)
+                keys = [f"word_order: {word_order}"] if word_order else []
+                if code == "<" or not keys or self.words.format[0] == "<":
+                    keys.append(f"byte_order: {byte_order}")
+                if (code, word_order == "low-first") != self._orders:
+                    found[", ".join(keys)] = self.number.unpack(data)[0]
+                elif not self.is_float and data[0] & 0x80:
+                    signed = point.format.isupper()
+                    other = f"type: {'s' if signed else 'u'}{8 * len(data)}"
+                    found[other] = int.from_bytes(data, "big", signed=signed)
+        return {keys: raw * self.factor + self.shift for keys, raw in found.items()}
+
+    @property
+    def _orders(self) -> tuple[str, bool]:
+        return self.words.format[0], self.words_reversed and self.point.width > 1

@@ -1,0 +1,260 @@
+"""The Modbus driver."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from rig.spec.devices import Device
+from rig.spec.driver import DeviceError, Driver, Readings, Traits
+from rig.spec.quality import Quality
+
+from . import checks, keys
+from .addresses import parse_link
+from .blocks import Block, Span, plan_blocks, spans_of
+from .codec import Codec, Words
+from .messages import BAD_ADDRESS_OR_COUNT, Refused, read_request
+from .session import Session
+from .timing import wire_time
+
+WATCHDOG_AUDIT = 5.0  # s between looks at whether the watchdog is still armed
+
+
+class Modbus(Driver):
+    Settings = keys.Settings
+    Point = keys.Point
+
+    def __init__(
+        self, device: Device, shared: dict[str, Any], notice: Callable[[str], None]
+    ) -> None:
+        super().__init__(device, shared, notice)
+        self.settings: keys.Settings = device.settings
+        self.points: list[keys.Point] = [channel.point for channel in device.channels]
+        self.codecs = [Codec(self.settings, point) for point in self.points]
+        self.spans = [spans_of(point) for point in self.points]
+        self.blocks = plan_blocks(self.points, self.settings)
+        self.replies: dict[Span, Words | Refused] = {}  # of the last read
+        self.written: dict[int, tuple[float, Words]] = {}  # since opening
+        self.in_force: set[int] = set()  # outputs whose `needs` were last seen to hold
+        self.session: Session | None = None
+        self.control = False
+        self.next_audit = 0.0
+
+    @classmethod
+    def traits(cls, settings: keys.Settings, point: keys.Point) -> Traits:
+        return checks.traits_of(settings, point)
+
+    @classmethod
+    def problems(cls, device: Device) -> Iterator[tuple[str | None, str]]:
+        return checks.device_problems(device)
+
+    @classmethod
+    def conflicts(cls, devices: Sequence[Device]) -> Iterator[tuple[str, str]]:
+        return checks.line_problems(devices)
+
+    @classmethod
+    def scan_time(cls, device: Device) -> float:
+        settings: keys.Settings = device.settings
+        try:
+            link = parse_link(device.link)
+        except ValueError:
+            return 0.0
+        blocks = plan_blocks((channel.point for channel in device.channels), settings)
+        requests = (read_request(block.whole) for block in blocks)
+        return sum(wire_time(link, settings, request) + settings.pause for request in requests)
+
+    async def open(self, control: bool) -> str:
+        from .line import Line  # it imports pymodbus
+
+        settings, link = self.settings, parse_link(self.device.link)
+        line = self.shared.setdefault(f"modbus {link.kind} {link}", Line(link))
+        line.join(self.device.name, settings.unit_id)
+        self.session = session = Session(line, settings, self.device.timeout)
+        self.control, self.written, self.in_force = False, {}, set()
+        identity = await self._identify(session)
+        for expected in (*settings.expect, *(e for point in self.points for e in point.expect)):
+            await session.expect(expected)
+        if control:
+            await session.perform(settings.start)
+            await self._arm(session)
+            self.control = True
+        return identity
+
+    async def read(self) -> Readings:
+        session = self._session()
+        if self.control:
+            await self._feed(session)
+        self.replies, planned = {}, []
+        for block in self.blocks:
+            planned += await self._fetch(session, block)
+        self.blocks = planned
+        judged = [self._judge(channel) for channel in range(len(self.points))]
+        return Readings(
+            np.array([value for value, _ in judged], dtype=np.float64),
+            np.array([quality for _, quality in judged], dtype=np.uint8),
+        )
+
+    async def write(self, channel: int, value: float) -> None:
+        session, point = self._session(), self.points[channel]
+        if not self.control or not self.device.channels[channel].output:
+            raise DeviceError(f"'{self.device.channels[channel].name}' is open for reading only")
+        self.written.pop(channel, None)
+        if point.needs and channel not in self.in_force:
+            # First the value, so that the change of mode does not bring an old one into force.
+            with contextlib.suppress(Refused):
+                await self._send(session, channel, value)
+            await session.ensure(point.needs)
+            self.in_force.add(channel)
+        self.written[channel] = value, await self._send(session, channel, value)
+
+    async def close(self, stop: bool) -> None:
+        session, self.session = self.session, None
+        if session is None:
+            return
+        try:
+            if stop and self.control:
+                watchdog = self._watchdog
+                await session.perform((*self.settings.stop, *(watchdog.disarm if watchdog else ())))
+        finally:
+            self.control = False
+            session.line.leave(self.device.name)
+
+    def explain(self, channel: int) -> str:
+        if not self.spans[channel] or self.spans[channel][0] not in self.replies:
+            return ""
+        if objection := self._objection(channel):
+            return objection[1]
+        span = self.spans[channel][0]
+        words = self._words(span)
+        others = self.codecs[channel].other_readings(words)
+        scale, shift = self.device.channels[channel].scaling
+        return "; ".join(
+            [f"{span} holds {' '.join(f'{word:04X}' for word in words)}"]
+            + [f"{value * scale + shift:.6g} with {how}" for how, value in others.items()]
+        )
+
+    def _session(self) -> Session:
+        if self.session is None:
+            raise DeviceError("the device is not open")
+        return self.session
+
+    @property
+    def _watchdog(self) -> keys.Watchdog | None:
+        """A device that is only read is left as it is: its watchdog could stop it."""
+        has_outputs = any(channel.output for channel in self.device.channels)
+        return self.settings.active_watchdog if has_outputs else None
+
+    async def _identify(self, session: Session) -> str:
+        """Also proves that the unit is there, which an open socket or port does not."""
+        parts = [f"Modbus unit {self.settings.unit_id}"]
+        for name, register in self.settings.identity.items():
+            with contextlib.suppress(Refused):
+                parts.append(f"{name} 0x{await session.word(register):04X}")
+        if self.blocks and not self.settings.identity:
+            with contextlib.suppress(Refused):
+                await session.read(self.blocks[0].parts[0])
+        return ", ".join(parts)
+
+    async def _arm(self, session: Session) -> bool:
+        """Returns whether the watchdog had to be armed."""
+        if not (watchdog := self._watchdog):
+            return False
+        changed = await session.ensure(watchdog.armed)
+        for state in watchdog.armed if changed else ():
+            if not await session.holds(state):
+                raise DeviceError(
+                    f"the watchdog is not armed: {state.register_} does not keep the value "
+                    f"{state.value}; check 'watchdog' against the device's manual"
+                )
+        now = asyncio.get_running_loop().time()
+        self.next_audit = now + min(WATCHDOG_AUDIT, watchdog.timeout)
+        return changed
+
+    async def _feed(self, session: Session) -> None:
+        if watchdog := self._watchdog:
+            await session.perform(watchdog.feed)
+            if asyncio.get_running_loop().time() >= self.next_audit and await self._arm(session):
+                await session.perform(self.settings.start)
+                self.notice("it had lost its watchdog, as after a restart; armed it again")
+        for channel, (value, _) in self.written.items():
+            point = self.points[channel]
+            if point.refresh or (point.dead_man and value):
+                with contextlib.suppress(Refused):  # the read-back shows what came of it
+                    await self._send(session, channel, value)
+
+    async def _send(self, session: Session, channel: int, value: float) -> Words:
+        point, codec = self.points[channel], self.codecs[channel]
+        timed_on = point.dead_man
+        looks_first = point.shares_word or (point.before_on if value else timed_on)
+        present = await session.word(point.register_) if looks_first else 0
+        try:
+            words = codec.encode(value, present)
+        except ValueError as error:
+            raise DeviceError(f"'{self.device.channels[channel].name}': {error}") from None
+        if value and point.before_on and codec.decode([present])[0] != 1:
+            await session.perform(point.before_on)
+        if timed_on and value:
+            await session.pulse(timed_on, timed_on.ticks)
+            return words
+        if timed_on and present:  # a plain 'off' is ignored until the pulse ends, so shorten that
+            await session.pulse(timed_on, 1)
+            await asyncio.sleep(1.5 * timed_on.tick)
+        await session.write(point.register_, words)
+        return words
+
+    async def _fetch(self, session: Session, block: Block) -> list[Block]:
+        """Returns the blocks to ask for in future: one wrong address must not spoil the rest."""
+        try:
+            words = await session.read(block.whole)
+        except Refused as refusal:
+            if refusal.code in BAD_ADDRESS_OR_COUNT and len(block.parts) > 1:
+                return [
+                    part for half in block.halves() for part in await self._fetch(session, half)
+                ]
+            self.replies |= dict.fromkeys(block.parts, refusal)
+        else:
+            for part in block.parts:
+                start = part.first.address - block.whole.first.address
+                self.replies[part] = words[start : start + part.size]
+        return [block]
+
+    def _words(self, span: Span) -> Words:
+        reply = self.replies[span]
+        return () if isinstance(reply, Refused) else reply
+
+    def _judge(self, channel: int) -> tuple[float, Quality]:
+        if not self.spans[channel]:
+            return math.nan, Quality.NOT_AVAILABLE
+        if objection := self._objection(channel):
+            if channel in self.in_force:
+                self.in_force.remove(channel)
+                self.notice(f"'{self.device.channels[channel].name}': {objection[1]}")
+            return math.nan, objection[0]
+        words = self._words(self.spans[channel][0])
+        value, sent = self.written.get(channel, (math.nan, ()))
+        if self.codecs[channel].is_float and words == sent and not self.points[channel].resolution:
+            return value, Quality.GOOD  # an f32 rounds, and that is no mismatch
+        return self.codecs[channel].decode(words)
+
+    def _objection(self, channel: int) -> tuple[Quality, str] | None:
+        """Why the value's own registers are not to be believed."""
+        point = self.points[channel]
+        for span in self.spans[channel]:
+            if isinstance(refusal := self.replies.get(span), Refused):
+                return Quality.DEVICE_FAULT, str(refusal)
+            if refusal is None:
+                return Quality.NO_REPLY, ""
+        for flag in point.flags:
+            (word,) = self._words(Span(flag.register_))
+            if flag.taken_from(word) != flag.healthy:
+                quality = Quality[flag.means.upper().replace(" ", "_")]
+                return quality, f"the status in {flag.register_} is 0x{word:04X}"
+        for state in point.needs if self.device.channels[channel].output else ():
+            (word,) = self._words(Span(state.register_))
+            if (found := state.taken_from(word)) != state.value:
+                reason = f"not in force while {state.register_} is {found}, not {state.value}"
+                return Quality.NOT_AVAILABLE, reason
+        return None

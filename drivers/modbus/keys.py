@@ -1,0 +1,264 @@
+"""The keys of a Modbus device and of its channels."""
+
+import struct
+from collections.abc import Iterator
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rig.spec.fields import ONE_OR_MORE, Model, Period, Seconds, Text
+
+from .addresses import ADDRESSES, Register, RegisterName, RegisterSet
+
+# The struct module's code for each type.
+FORMATS = {
+    "u16": "H",
+    "s16": "h",
+    "u32": "I",
+    "s32": "i",
+    "u64": "Q",
+    "s64": "q",
+    "f32": "f",
+    "f64": "d",
+}
+Type = Literal["u16", "s16", "u32", "s32", "u64", "s64", "f32", "f64"]
+Order = Literal["high-first", "low-first"]
+Word = Annotated[int, Field(ge=0, le=0xFFFF)]
+Mask = Annotated[int, Field(gt=0, le=0xFFFF)]
+Bit = Annotated[int, Field(ge=0, le=15)]
+Sentinels = Annotated[tuple[int | float, ...], ONE_OR_MORE]
+
+
+class Bits(Model):
+    """All of a register, one bit of it, or the bits under a mask."""
+
+    register_: RegisterName = Field(alias="register")  # pydantic's models have a `register`
+    bit: Bit | None = None
+    mask: Mask | None = None
+
+    @model_validator(mode="after")
+    def _bits_exist(self) -> Self:
+        if self.bit is not None and self.mask is not None:
+            raise ValueError("'bit' and 'mask' contradict each other; keep one")
+        if self.register_.is_bit and (self.bit, self.mask) != (None, None):
+            raise ValueError(f"{self.register_} is a single bit; remove 'bit' or 'mask'")
+        return self
+
+    @property
+    def selection(self) -> int:
+        if self.bit is not None:
+            return 1 << self.bit
+        return self.mask or (1 if self.register_.is_bit else 0xFFFF)
+
+    def taken_from(self, word: int) -> int:
+        """The selected bits, shifted down."""
+        return (word & self.selection) // (self.selection & -self.selection)
+
+    def put_into(self, word: int, value: int) -> int:
+        return word & ~self.selection | value * (self.selection & -self.selection)
+
+    def must_hold(self, value: int) -> None:
+        if self.taken_from(self.put_into(0, value)) != value:
+            raise ValueError(f"{value} does not fit in these bits of {self.register_}; correct it")
+
+
+class State(Bits):
+    """What a register should hold."""
+
+    value: Word
+
+    @model_validator(mode="after")
+    def _value_fits(self) -> Self:
+        self.must_hold(self.value)
+        return self
+
+
+class Expectation(State):
+    remedy: Text = "check the device's set-up"
+
+
+class Flag(Bits):
+    """A status that spoils a reading whenever it differs from `healthy`."""
+
+    healthy: Word = 0
+    means: Literal["device fault", "open sensor", "not available", "out of range"] = "device fault"
+
+    @model_validator(mode="after")
+    def _healthy_fits(self) -> Self:
+        self.must_hold(self.healthy)
+        return self
+
+
+class Step(Model):
+    write: State | None = None
+    ensure: State | None = None  # written only if the register holds something else
+    wait: Period | None = None
+
+    @model_validator(mode="after")
+    def _one_verb(self) -> Self:
+        if [self.write, self.ensure, self.wait].count(None) != 2:
+            raise ValueError("a step does one thing; write one of 'write', 'ensure' or 'wait'")
+        return self
+
+
+Steps = Annotated[tuple[Step, ...], ONE_OR_MORE]
+States = Annotated[tuple[State, ...], ONE_OR_MORE]
+
+
+class Countdown(Model):
+    """A time that a register takes as a number of ticks. A timeout of 0 turns it off."""
+
+    timeout: Seconds
+    register_: RegisterName | None = Field(None, alias="register")
+    tick: Period = 1.0
+
+    @model_validator(mode="after")
+    def _countable(self) -> Self:
+        whole = abs(self.ticks * self.tick - self.timeout) < 1e-6
+        if self.register_ and not (whole and self.ticks <= 0xFFFF):
+            raise ValueError(
+                f"the device counts up to 65535 ticks of {self.tick:g} s, which cannot make "
+                f"{self.timeout:g} s; write a multiple of the tick"
+            )
+        return self
+
+    @property
+    def ticks(self) -> int:
+        return round(self.timeout / self.tick)
+
+
+class Watchdog(Countdown):
+    arm: States = ()
+    feed: Steps = ()  # none: any request feeds it
+    disarm: Steps = ()
+    clears_outputs: bool = False
+
+    @property
+    def armed(self) -> tuple[State, ...]:
+        """What the registers hold while it is armed. The time comes first, to be in force."""
+        if self.register_ is None:
+            return self.arm
+        return (State.model_construct(register_=self.register_, value=self.ticks), *self.arm)
+
+
+class TimedOn(Countdown):
+    register_: RegisterName = Field(alias="register")
+
+
+class Eeprom(Model):
+    registers: RegisterSet
+    write_cycles: Annotated[int, Field(gt=0)] = 100_000
+
+
+class Settings(Model):
+    unit_id: Annotated[int, Field(ge=0, le=255)] = 1
+    baud: Annotated[int, Field(ge=50, le=4_000_000)] = 9600
+    parity: Literal["none", "even", "odd"] = "none"
+    stop_bits: Literal[1, 2] = 1
+    word_order: Order = "high-first"
+    byte_order: Order = "high-first"
+    max_registers: Annotated[int, Field(ge=1, le=125)] = 125
+    max_gap: Annotated[int, Field(ge=0, le=123)] = 0
+    pause: Seconds = 0.0
+    write_multiple: bool = False
+    identity: dict[str, RegisterName] = {}  # noqa: RUF012 (pydantic copies defaults)
+    expect: Annotated[tuple[Expectation, ...], ONE_OR_MORE] = ()
+    start: Steps = ()
+    stop: Steps = ()
+    watchdog: Watchdog | None = None
+    eeprom: Eeprom | None = None
+    never_write: RegisterSet = frozenset()
+
+    @property
+    def active_watchdog(self) -> Watchdog | None:
+        return self.watchdog if self.watchdog and self.watchdog.timeout else None
+
+    def wears(self, registers: list[Register]) -> bool:
+        return self.eeprom is not None and not self.eeprom.registers.isdisjoint(registers)
+
+
+class Point(Bits):
+    type: Type | None = None
+    word_order: Order | None = None
+    byte_order: Order | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    resolution: Annotated[float, Field(gt=0)] | None = None
+    current_loop: tuple[float, float] | None = None  # the values at 4 and at 20 mA
+    not_available: Sentinels = ()
+    open_sensor: Sentinels = ()
+    flags: Annotated[tuple[Flag, ...], ONE_OR_MORE] = ()
+    expect: Annotated[tuple[Expectation, ...], ONE_OR_MORE] = ()
+    read_only: bool = False
+    write_only: bool = False
+    accepts: tuple[float, float] | None = None
+    on: Word | None = None
+    off: Word | None = None
+    before_on: Steps = ()
+    needs: States = ()
+    refresh: bool = False
+    timed_on: TimedOn | None = None
+    after_watchdog: float | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for message in self._contradictions():
+            raise ValueError(message)
+        return self
+
+    def _contradictions(self) -> Iterator[str]:
+        given, where = self.model_fields_set, self.register_
+        if (self.on is None) != (self.off is None) or (self.on is not None and self.on == self.off):
+            yield "a switch needs two different words; give both 'on' and 'off'"
+        if self.switch:
+            for key in sorted(given & _NUMBERS_ONLY):
+                yield f"this point is on or off, so '{key}' means nothing; remove it"
+            if self.on is not None and self.off is not None:
+                if (self.taken_from(self.on), self.taken_from(self.off)) != (1, 0) and (
+                    self.bit is not None or where.is_bit
+                ):
+                    yield "the bit must be set in 'on' and clear in 'off'; correct them"
+        elif self.type is None and self.mask is None:
+            yield f"{where} has no type; add 'type: s16' if it can be negative, or u16, f32, ..."
+        elif self.before_on:
+            yield "'before_on' is for switches; remove it, or give 'on' and 'off'"
+        if self.mask is not None and self.type not in (None, "u16"):
+            yield "'mask' takes bits from one unsigned register; remove 'type'"
+        if self.timed_on and not where.table == self.timed_on.register_.table == "coil":
+            yield "'timed_on' is for relays; name a coil here and there"
+        if self.scale == 0 or (self.current_loop and len(set(self.current_loop)) == 1):
+            yield "every reading would be the same; correct 'scale' or 'current_loop'"
+        if self.accepts and self.accepts[0] >= self.accepts[1]:
+            yield "'accepts' is empty; write the lower end first"
+        if self.read_only and self.write_only:
+            yield "'read_only' and 'write_only' contradict each other; keep one"
+        if where.address + self.width > ADDRESSES:
+            yield f"a {self.type} at {where} runs past the last address; check it"
+
+    @property
+    def switch(self) -> bool:
+        return self.register_.is_bit or self.bit is not None or self.on is not None
+
+    @property
+    def format(self) -> str:
+        return FORMATS[self.type or "u16"]
+
+    @property
+    def width(self) -> int:
+        return struct.calcsize(">" + self.format) // 2
+
+    @property
+    def registers(self) -> list[Register]:
+        return self.register_.onwards(self.width)
+
+    @property
+    def shares_word(self) -> bool:
+        """Writing it must leave the register's other bits as they are."""
+        return self.on is None and (self.bit, self.mask) != (None, None)
+
+    @property
+    def dead_man(self) -> TimedOn | None:
+        return self.timed_on if self.timed_on and self.timed_on.timeout else None
+
+
+_NUMBERS_ONLY = {"type", "mask", "scale", "offset", "resolution", "current_loop", "accepts"}

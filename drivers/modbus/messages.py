@@ -1,0 +1,91 @@
+"""Requests, each with the only reply that can be its own."""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rig.spec.driver import DeviceError
+
+from .addresses import READ_FUNCTIONS, Register
+from .blocks import Span
+
+EXCEPTION = 0x80
+BAD_ADDRESS_OR_COUNT = (2, 3)
+GATEWAY_FAILURES = (10, 11)
+_REASONS = {
+    1: "it lacks this function; check the table, or 'write_multiple'",
+    2: "it has no such address; addresses count from 0, so try the manual's number less 1",
+    3: "it does not take this value or count",
+    4: "it failed while doing so",
+    6: "it is busy",
+    10: "the gateway has no path to it; check 'unit_id'",
+    11: "it does not answer the gateway; check 'unit_id', its power and the wiring",
+}
+
+
+class Refused(DeviceError):
+    """The device is alive, and answered with an exception."""
+
+    def __init__(self, message: str, code: int) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Request(NamedTuple):
+    what: str
+    data: bytes
+    reply_start: bytes
+    reply_size: int
+    is_write: bool = False
+
+    def replies(self) -> tuple[tuple[bytes, int], ...]:
+        """The start and the size of the normal reply, and of an exception."""
+        return (self.reply_start, self.reply_size), (bytes([self.data[0] | EXCEPTION]), 2)
+
+    def answered_by(self, reply: bytes) -> bool:
+        return any(reply.startswith(start) and len(reply) == n for start, n in self.replies())
+
+    def raise_if_refused(self, reply: bytes, unit_id: int) -> None:
+        if reply[0] & EXCEPTION:
+            code = reply[1]
+            reason = _REASONS.get(code, "see its manual")
+            message = f"unit {unit_id} cannot {self.what} (exception {code}): {reason}"
+            raise DeviceError(message) if code in GATEWAY_FAILURES else Refused(message, code)
+
+
+def read_request(span: Span) -> Request:
+    function = READ_FUNCTIONS[span.first.table]
+    size = (span.size + 7) // 8 if span.first.is_bit else 2 * span.size
+    data = struct.pack(">BHH", function, span.first.address, span.size)
+    return Request(f"read {span}", data, bytes([function, size]), 2 + size)
+
+
+def words_in(reply: bytes, span: Span) -> tuple[int, ...]:
+    if span.first.is_bit:
+        return tuple(reply[2 + index // 8] >> index % 8 & 1 for index in range(span.size))
+    return struct.unpack_from(f">{span.size}H", reply, 2)
+
+
+def write_request(first: Register, words: Sequence[int], multiple: bool) -> Request:
+    count = len(words)
+    if first.is_bit and multiple:
+        data = struct.pack(">BHHBB", 15, first.address, 1, 1, words[0])
+    elif first.is_bit:
+        return coil_request(first, 0xFF00 if words[0] else 0)
+    elif multiple or count > 1:
+        data = struct.pack(f">BHHB{count}H", 16, first.address, count, 2 * count, *words)
+    else:
+        data = struct.pack(">BHH", 6, first.address, words[0])
+    return Request(f"write {first}", data, data[:5], 5, is_write=True)
+
+
+def coil_request(coil: Register, word: int) -> Request:
+    """Function 5 with any word: some relay boards take a time there."""
+    data = struct.pack(">BHH", 5, coil.address, word)
+    return Request(f"write {coil}", data, data, 5, is_write=True)
+
+
+def echo_request(token: int) -> Request:
+    """The diagnostic 'return query data'. Neither its echo nor its refusal looks like a reading."""
+    data = struct.pack(">BHH", 8, 0, token)
+    return Request("echo", data, data, 5)
