@@ -1,1 +1,40 @@
-"""One module for each kind of evaluation: data in, results out."""
+"""Evaluations: data in, results with uncertainties out. These names are all that one needs."""
+
+from rig.evaluation.base import Evaluation, Transient, check_evaluations
+from rig.evaluation.figures import TIME, Field, Figure, Trace
+from rig.evaluation.findings import Findings, Row
+from rig.evaluation.readings import PointReadings, Readings
+from rig.evaluation.streams import (
+    FlowSignal,
+    FluidKey,
+    PowerSignal,
+    Signal,
+    Stream,
+    StreamState,
+    Temperatures,
+    TemperatureSignal,
+    signal_in,
+)
+
+__all__ = [
+    "TIME",
+    "Evaluation",
+    "Field",
+    "Figure",
+    "Findings",
+    "FlowSignal",
+    "FluidKey",
+    "PointReadings",
+    "PowerSignal",
+    "Readings",
+    "Row",
+    "Signal",
+    "Stream",
+    "StreamState",
+    "TemperatureSignal",
+    "Temperatures",
+    "Trace",
+    "Transient",
+    "check_evaluations",
+    "signal_in",
+]

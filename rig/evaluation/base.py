@@ -1,0 +1,112 @@
+"""The class that every evaluation extends, and the reading of an `evaluate` list."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from rig.evaluation.figures import Figure
+from rig.evaluation.findings import Findings
+from rig.evaluation.readings import Readings
+from rig.record.dataset import Span
+from rig.spec.accuracy import Error, channel_errors
+from rig.spec.expressions import constant
+from rig.spec.fields import In, Model, Period, Text, scope_of
+from rig.spec.nodes import Node
+from rig.spec.plugins import load_plugin
+from rig.spec.problems import suggest
+from rig.spec.scope import Scope
+from rig.spec.units import unit
+
+
+class Evaluation(Model):
+    """Its fields are the keys that users write. See docs/evaluations/writing.md."""
+
+    heading: ClassVar[str] = ""
+
+    title: Text = ""
+    accuracy: dict[str, Any] = Field(default_factory=dict)  # of its own keys, such as an area
+    monte_carlo: Annotated[int, Field(ge=100, le=100_000)] | None = None
+    longest_gap: Period | None = None
+    warn_above: Annotated[float, In("%", positive=True)] = 10.0
+    _key_errors: list[tuple[str, Error]] = PrivateAttr(default_factory=list)
+
+    def evaluate(self, data: Readings) -> Findings:
+        """A plain function of the readings. It is called again for each possible error."""
+        raise NotImplementedError
+
+    def figures(self, data: Readings, found: Findings) -> Sequence[Figure]:
+        """Called once, when `found` has its uncertainties."""
+        return ()
+
+    @property
+    def key_errors(self) -> list[tuple[str, Error]]:
+        """The errors of its own keys, each with a fixed size in that key's unit."""
+        return self._key_errors
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_accuracy(cls, written: Any, handler: Any, info: ValidationInfo) -> Self:
+        self: Self = handler(written)
+        for key, accuracy in self.accuracy.items():
+            numbers = [name for name in written if isinstance(getattr(self, name, None), float)]
+            if key not in numbers:
+                raise ValueError(
+                    f"'{key}' under accuracy is no quantity here; {suggest(key, numbers)}"
+                )
+            given = constant(written[key], scope_of(info))
+            own = given.unit or unit("")
+            by_ratio = given.value and not own.is_temperature
+            factor = abs(getattr(self, key) / given.value) if by_ratio else own.factor
+            for error in channel_errors(accuracy, own):
+                size = abs(error.size(given.value)) * factor
+                self._key_errors.append((key, replace(error, fixed=size, share=0.0)))
+        return self
+
+
+class Transient(Evaluation):
+    """An evaluation of a stretch of time: the whole record, a phase, or `from` and `to`."""
+
+    phase: Text | None = None
+    start: Annotated[float, In("s")] | None = Field(None, alias="from")
+    end: Annotated[float, In("s")] | None = Field(None, alias="to")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.start is not None and self.end is not None and self.start >= self.end:
+            raise ValueError("'from' is not before 'to'; write the earlier time under 'from'")
+        return self
+
+    def spans(self, data: Readings) -> list[Span]:
+        """Each run of the phase, or else the record. `from` and `to` count from a phase's start."""
+        found = []
+        for span in data.phases(self.phase) if self.phase else [data.whole]:
+            origin = span.start if self.phase else 0.0
+            start = span.start if self.start is None else max(span.start, origin + self.start)
+            end = span.end if self.end is None else min(span.end, origin + self.end)
+            if start < end:
+                found.append(replace(span, start=start, end=end))
+            else:
+                data.warn(f"{span.name} has no readings to evaluate; check 'from' and 'to'")
+        return found
+
+
+def parse_evaluation(item: Node, scope: Scope) -> tuple[str, Evaluation | None]:
+    """One item of an `evaluate` list, as its kind and its keys. Mistakes go to the node."""
+    if isinstance(item.value, str):
+        item = item.holding({item.value: None})
+    if not isinstance(item.value, dict) or len(item.value) != 1:
+        item.problem("an evaluation is one kind with its keys indented below it, like '- storage:'")
+        return "evaluation", None
+    [(kind, keys)] = item.items()
+    with keys.reporting():
+        model: type[Evaluation] = load_plugin("evaluation", kind)
+        return kind, keys.parse(model, scope)
+    return kind, None
+
+
+def check_evaluations(section: Node, scope: Scope) -> None:
+    """Report every mistake in an `evaluate` list."""
+    for item in section.elements():
+        parse_evaluation(item, scope)

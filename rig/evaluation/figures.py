@@ -1,0 +1,49 @@
+"""Figures as plain data. The report draws them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from rig.record.dataset import Array
+
+Numbers = Sequence[float] | Array
+# An x axis of seconds since the start. The report picks its unit, thins long traces without
+# losing peaks, leaves gaps open and shades the phases.
+TIME = "Time"
+
+
+@dataclass(frozen=True)
+class Trace:
+    name: str
+    x: Numbers
+    y: Numbers
+    style: Literal["line", "dashed", "points", "line+points", "steps"] = "line"
+    error: Numbers | None = None  # half the length of each error bar
+    right: bool = False  # on the right-hand axis
+    shade: float | None = None  # 0 to 1: its place in an ordered family, shown by colour
+    colour: int | None = None  # traces with the same number get the same colour
+
+
+@dataclass(frozen=True)
+class Field:
+    """Values over x and y, shown in colour: `z[row of y][column of x]`."""
+
+    name: str
+    x: Numbers
+    y: Numbers
+    z: Array
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Axis titles are written `Name [unit]`."""
+
+    title: str
+    x: str
+    y: str
+    traces: Sequence[Trace | Field]
+    caption: str = ""
+    y_right: str = ""
+    log_x: bool = False
+    log_y: bool = False
+    marks: Sequence[tuple[float, str]] = ()  # labelled vertical lines

@@ -1,0 +1,128 @@
+"""What an evaluation returns."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rig.evaluation.figures import Figure
+from rig.record.dataset import Array, Point
+
+COVERAGE = 2.0  # an expanded uncertainty is this many standard ones: about 95 %
+
+
+@dataclass(frozen=True)
+class Share:
+    """One line of an uncertainty budget."""
+
+    source: str
+    u: float  # its contribution, in the result's unit
+    basis: str = ""  # the accuracy as written
+
+
+@dataclass
+class Value:
+    """A number that cannot be had is NaN. `u`, `budget` and `interval` are filled in afterwards."""
+
+    value: float | int | str
+    unit: str = ""
+    label: str = ""
+    main: bool = False
+    show: str | None = None
+    u_a: float | None = None
+    u: float | None = None
+    budget: tuple[Share, ...] = ()
+    interval: tuple[float, float] | None = None  # 95 %, from Monte Carlo
+
+    @property
+    def number(self) -> float:
+        return math.nan if isinstance(self.value, str) else float(self.value)
+
+    @property
+    def missing(self) -> bool:
+        return isinstance(self.value, float) and math.isnan(self.value)
+
+
+@dataclass
+class Row:
+    label: str = ""
+    values: dict[str, Value] = field(default_factory=dict)
+
+    def add(
+        self,
+        name: str,
+        value: float | str | None,
+        unit: str = "",
+        label: str = "",
+        *,
+        main: bool = False,
+        show: str | None = None,
+        u_a: float | None = None,
+    ) -> None:
+        """Record a result in SI units or degC. An int, a bool or a text gets no uncertainty.
+
+        `main` results go to the terminal, get a budget in the report, and are warned of when their
+        relative uncertainty is poor. `show` is the unit for people. `u_a` is a fit's own standard
+        error, and replaces the type A part that would be worked out from the readings.
+        """
+        plain = value.item() if isinstance(value, np.generic | np.ndarray) else value
+        if plain is None or (isinstance(plain, float) and not math.isfinite(plain)):
+            plain = math.nan
+        known = None if u_a is None or not math.isfinite(u_a) else float(u_a)
+        self.values[name] = Value(plain, unit, label, main, show, known)
+
+    def __getitem__(self, name: str) -> Value:
+        return self.values[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.values
+
+
+@dataclass
+class Findings(Row):
+    """The results of the whole record, and a row for each point or phase."""
+
+    points: list[Row] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    handed_on: tuple[Point, ...] | None = None
+
+    def row(self, label: str = "") -> Row:
+        self.points.append(Row(label))
+        return self.points[-1]
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def hand_on(self, points: Iterable[Point]) -> None:
+        """Make these the points of the evaluations that follow."""
+        self.handed_on = tuple(points)
+
+    def column(self, name: str) -> Array:
+        """One result of every row."""
+        return np.array([row[name].number if name in row else math.nan for row in self.points])
+
+    def error_bars(self, name: str) -> Array:
+        """The expanded uncertainties of a column, for `figures`."""
+        known = (row[name].u if name in row else None for row in self.points)
+        return COVERAGE * np.array([math.nan if u is None else u for u in known])
+
+    def entries(self) -> Iterator[tuple[tuple[int | None, str], Value]]:
+        """Every value, under the number of its row (None for the whole record) and its name."""
+        for name, value in self.values.items():
+            yield (None, name), value
+        for index, row in enumerate(self.points):
+            for name, value in row.values.items():
+                yield (index, name), value
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished evaluation."""
+
+    kind: str
+    title: str
+    found: Findings
+    figures: tuple[Figure, ...] = ()
+    draws: int = 0  # of a Monte Carlo run

@@ -1,0 +1,150 @@
+"""The keys that evaluations share: a fluid, a stream, and a quantity that is measured or given."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Protocol
+
+import numpy as np
+from pydantic import model_validator
+
+from rig.physics import fluids
+from rig.physics.fluids import Fluid
+from rig.spec.expressions import constant
+from rig.spec.fields import In, Model, Read, channels_in
+from rig.spec.problems import suggest
+from rig.spec.scope import Scope
+from rig.spec.units import convert, quantity, unit
+
+
+class Source(Protocol):
+    """The whole record, which gives arrays, or one point, which gives numbers."""
+
+    def read(self, channels: "str | tuple[str, ...]") -> Any: ...
+
+    def filled(self, value: float) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Signal:
+    """The mean of some channels, or a fixed value for what was not logged."""
+
+    unit: str  # which of the allowed units it is in
+    channels: tuple[str, ...] = ()
+    fixed: float = 0.0
+
+    def read(self, source: Source) -> Any:
+        return source.read(self.channels) if self.channels else source.filled(self.fixed)
+
+
+def signal_in(*unit_names: str) -> Read:
+    """An annotation for a Signal. The units are SI, or degC."""
+    kinds = {unit(name).dimension: name for name in unit_names}
+
+    def reader(written: Any, scope: Scope) -> Signal:
+        if isinstance(written, list) or (isinstance(written, str) and _is_name(written, scope)):
+            names = channels_in(*unit_names).reader(written, scope)
+            found = {kinds[own.dimension] for name in names if (own := scope.units[name])}
+            if len(found) > 1:
+                raise ValueError("these channels measure different things; list only one kind")
+            return Signal(found.pop() if found else unit_names[0], names)
+        given = constant(written, scope)
+        if given.unit is None or given.unit.dimension not in kinds:
+            wanted = " or ".join(unit_names)
+            raise ValueError(f"'{written}' does not fit; name a channel, or a value in {wanted}")
+        kind = kinds[given.unit.dimension]
+        return Signal(kind, fixed=convert(given.value, given.unit, kind))
+
+    return Read(reader, "string", "array")
+
+
+def _is_name(text: str, scope: Scope) -> bool:
+    return text in scope.units or text.replace(".", "_").isidentifier()
+
+
+_CONSTANTS = {
+    "density": In("kg/m3", positive=True),
+    "heat_capacity": In("J/(kg K)", positive=True),
+    "conductivity": In("W/(m K)", positive=True),
+    "viscosity": In("Pa s", positive=True),
+    "expansion": In("1/K"),
+}
+_AIR = {"humidity": In("%"), "at": In("degC"), "pressure": In("Pa", positive=True)}
+_MIXTURE = re.compile(rf"({'|'.join(fluids.GLYCOLS)})(?: (.*%))?")
+
+
+def _fluid(written: Any, scope: Scope) -> Fluid:
+    keys = dict(written) if isinstance(written, dict) else {"name": written}
+    name = keys.pop("name", None)
+    readers = _CONSTANTS | (_AIR if name == "air" else {})
+    for key in keys:
+        if key not in readers:
+            raise ValueError(f"unknown key '{key}' of a fluid; {suggest(key, ['name', *readers])}")
+    values = {key: readers[key].reader(value, scope) for key, value in keys.items()}
+    state = {key: values.pop(key) for key in _AIR if key in values}
+    if name is None:
+        return fluids.constant_fluid(**values)
+    return _named(" ".join(str(name).lower().split()), state).with_constants(**values)
+
+
+def _named(name: str, state: dict[str, float]) -> Fluid:
+    if name == "water":
+        return fluids.WATER
+    if name == "air":
+        humidity = state.pop("humidity", 0.0)
+        if not 0 <= humidity <= 100:
+            raise ValueError(f"a humidity of {humidity:g} % cannot be; write 0 to 100 %")
+        return fluids.air(humidity / 100, **state)
+    if not (match := _MIXTURE.fullmatch(name)):
+        known = ["water", "air", *(f"{glycol} 30 %" for glycol in fluids.GLYCOLS)]
+        raise ValueError(f"unknown fluid '{name}'; {suggest(name, known)}")
+    if not match[2] or not 0 < (share := quantity(match[2]).to("")) <= 0.6:
+        raise ValueError(f"give the share by mass, up to 60 %; write it like {match[1]} 30 %")
+    return fluids.glycol(match[1], round(share, 6))
+
+
+FluidKey = Annotated[Fluid, Read(_fluid, "string", "object")]
+# Channels, standing for their mean.
+Temperatures = Annotated[tuple[str, ...], channels_in("degC")]
+TemperatureSignal = Annotated[Signal, signal_in("degC")]
+FlowSignal = Annotated[Signal, signal_in("kg/s", "m3/s")]
+PowerSignal = Annotated[Signal, signal_in("W")]
+
+
+@dataclass(frozen=True)
+class StreamState:
+    """Numbers for a point and arrays for a record, in SI units and degC."""
+
+    inlet: Any
+    outlet: Any
+    mass_flow: Any
+    capacity_rate: Any
+    heat_rate: Any  # what the stream gives up: positive when it leaves colder than it came
+
+    @property
+    def mean(self) -> Any:
+        return (self.inlet + self.outlet) / 2
+
+
+class Stream(Model):
+    inlet: TemperatureSignal
+    outlet: TemperatureSignal
+    flow: FlowSignal
+    fluid: FluidKey = fluids.WATER
+    meter: Literal["inlet", "outlet"] = "inlet"  # where a volume flow is measured
+
+    @model_validator(mode="after")
+    def _has_properties(self) -> "Stream":
+        self.fluid.require("heat_capacity", *(["density"] if self.flow.unit == "m3/s" else []))
+        if self.inlet == self.outlet:
+            raise ValueError("the inlet and the outlet are the same; name two different channels")
+        return self
+
+    def read(self, source: Source) -> StreamState:
+        inlet, outlet = self.inlet.read(source), self.outlet.read(source)
+        flow = mass_flow = self.flow.read(source)
+        if self.flow.unit == "m3/s":
+            mass_flow = flow * self.fluid.density(inlet if self.meter == "inlet" else outlet)
+        rate = mass_flow * self.fluid.mean_heat_capacity(inlet, outlet)
+        # Without flow no heat is carried, whatever the thermometers say or fail to say.
+        carried = (mass_flow, rate, rate * (inlet - outlet))
+        return StreamState(inlet, outlet, *(np.where(flow == 0, 0.0, x)[()] for x in carried))

@@ -1,0 +1,221 @@
+"""Propagation of uncertainty after the GUM, by running an evaluation on shifted readings."""
+
+import math
+import random
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rig.evaluation.base import Evaluation
+from rig.evaluation.findings import Findings, Row, Share, Value
+from rig.evaluation.readings import Readings
+from rig.evaluation.sensor_errors import Cause, ErrorModel, Shift
+from rig.record.dataset import Array
+
+SCATTER = "scatter of the readings"
+_PATTERNS = 8  # runs for each type A estimate
+_MOST_FAILED_DRAWS = 0.05
+
+
+@dataclass(frozen=True)
+class _Line:
+    """One line of every result's budget."""
+
+    source: str
+    basis: str
+    variance: Array
+
+
+class Propagation:
+    """Fills in `u` and `budget` of every number in `found`, the findings for the plain readings."""
+
+    def __init__(
+        self, evaluation: Evaluation, data: Readings, found: Findings, model: ErrorModel
+    ) -> None:
+        self.evaluation, self.data, self.found, self.model = evaluation, data, found, model
+        self.values = {k: v for k, v in found.entries() if isinstance(v.value, float)}
+        self.nominal = np.array([value.number for value in self.values.values()])
+        self.used = data.series_read | data.points_read
+        self.causes = [cause for cause in model.causes if self._matters(cause)]
+        self.generator = np.random.default_rng(0)
+
+    def _matters(self, cause: Cause) -> bool:
+        return any(map(Shift(self.model, {cause: 1.0}).touches, self.used))
+
+    def fill(self) -> None:
+        stated = any(cause.sensors for cause in self.causes) or self.evaluation.key_errors
+        if not self.values or not stated:
+            return
+        type_b = list(self._type_b())
+        scatter = self._point_variance() + self._series_variance()
+        for index, (key, value) in enumerate(self.values.items()):
+            shares = _shares(type_b, index)
+            if value.missing or not (shares or value.u_a):
+                continue
+            if any(math.isnan(share.u) for share in shares):
+                self.found.warn(
+                    f"'{key[1]}' has no uncertainty: an error as small as the stated accuracy "
+                    "already leaves it without a value, so do not rely on it"
+                )
+                continue
+            type_a = math.sqrt(scatter[index]) if value.u_a is None else value.u_a
+            _set_budget(value, [*shares, Share(SCATTER, type_a, "type A")])
+        if lacking := self.model.unstated(self.used):
+            named = ", ".join(lacking[:6]) + (", ..." if len(lacking) > 6 else "")
+            self.found.warn(f"the uncertainties leave out {named}; give each an 'accuracy'")
+        if self.evaluation.monte_carlo:
+            self._monte_carlo(self.evaluation.monte_carlo)
+
+    def _change(self, shift: Shift, keys: Mapping[str, float] | None = None) -> Array:
+        evaluation = self.evaluation
+        if keys:
+            moved = {key: getattr(evaluation, key) + by for key, by in keys.items()}
+            evaluation = evaluation.model_copy(update=moved)
+        try:
+            found = dict(evaluation.evaluate(self.data.shifted(shift)).entries())
+        except (ArithmeticError, ValueError):  # the shifted readings have no solution
+            found = {}
+        numbers = [found[key].number if key in found else math.nan for key in self.values]
+        change: Array = np.array(numbers) - self.nominal
+        return change
+
+    def _type_b(self) -> Iterator[_Line]:
+        for cause in self.causes:
+            up, down = (self._change(Shift(self.model, {cause: sign})) for sign in (1.0, -1.0))
+            yield _Line(cause.name, cause.error.text, _central(up, down) ** 2)
+        for key, error in self.evaluation.key_errors:
+            still = Shift(self.model, {})
+            up, down = (self._change(still, {key: sign * error.fixed}) for sign in (1, -1))
+            yield _Line(key, error.text, _central(up, down) ** 2)
+
+    def _point_errors(self) -> dict[str, Array]:
+        points = self.data.recorded_points
+        found = {
+            name: np.nan_to_num([point.values[name].u for point in points])
+            for name in sorted(self.data.points_read)
+        }
+        return {name: errors for name, errors in found.items() if errors.any()}
+
+    def _point_variance(self) -> Array:
+        """Exact for a point's own results, and for fits of up to eight points.
+
+        With more, points share a run under random signs, which is right on average.
+        """
+        variance = np.zeros(len(self.nominal))
+        for name, errors in self._point_errors().items():
+            signed = errors * self.generator.choice([-1.0, 1.0], len(errors))
+            for run in range(min(len(errors), _PATTERNS)):
+                chosen = signed * (np.arange(len(errors)) % _PATTERNS == run)
+                change = self._change(Shift(self.model, {}, scatter={name: chosen}))
+                variance += np.nan_to_num(change) ** 2
+        return variance
+
+    def _noises(self) -> Iterator[dict[str, tuple[float, Array]]]:
+        """Endless patterns of white noise, as strong as that of each series that was read."""
+        record, count = self.data.record, len(self.data.time)
+        scales = {
+            name: noise_of(record.values[name])
+            for name in sorted(self.data.series_read)
+            if record.columns[name].role in ("input", "formula")
+        }
+        scales = {name: scale for name, scale in scales.items() if scale}
+        pool = self.generator.standard_normal(3 * count + 100_000 if scales else 0)
+        while True:
+            starts = {name: self.generator.integers(len(pool) - count) for name in scales}
+            yield {name: (scales[name], pool[at : at + count]) for name, at in starts.items()}
+
+    def _series_variance(self) -> Array:
+        variance = np.zeros(len(self.nominal))
+        for _, noise in zip(range(_PATTERNS), self._noises(), strict=False):
+            if noise:
+                opposite = {name: (-scale, pattern) for name, (scale, pattern) in noise.items()}
+                up, down = (self._change(Shift(self.model, {}, n)) for n in (noise, opposite))
+                variance += np.nan_to_num(_central(up, down)) ** 2 / _PATTERNS
+        return variance
+
+    def _draws(self, count: int) -> Iterator[Array]:
+        dice, points = random.Random(0), self._point_errors()
+        for _, noise in zip(range(count), self._noises(), strict=False):
+            amounts = {cause: cause.error.draw(dice) for cause in self.causes}
+            scatter = {name: self.generator.normal(0, errors) for name, errors in points.items()}
+            keys: dict[str, float] = {}
+            for key, error in self.evaluation.key_errors:
+                keys[key] = keys.get(key, 0.0) + error.fixed * error.draw(dice)
+            yield self._change(Shift(self.model, amounts, noise, scatter), keys)
+
+    def _monte_carlo(self, count: int) -> None:
+        changes = np.array(list(self._draws(count)))
+        for (key, value), drawn in zip(self.values.items(), changes.T, strict=True):
+            if value.u is None:
+                continue
+            good = drawn[np.isfinite(drawn)]
+            if len(good) < (1 - _MOST_FAILED_DRAWS) * count:
+                value.u, value.budget = None, ()
+                self.found.warn(
+                    f"'{key[1]}' has no uncertainty: over 5 % of the Monte Carlo draws leave it "
+                    "without a value, so do not rely on it"
+                )
+                continue
+            if value.u_a:
+                good = good + self.generator.normal(0, value.u_a, len(good))
+            low, high = value.number + np.percentile(good, [2.5, 97.5])
+            value.u, value.interval = float(good.std(ddof=1)), (float(low), float(high))
+
+
+def _central(up: Array, down: Array) -> Array:
+    """Half the change from -u to +u (GUM 5.1.4), or that to one side if the other has no value."""
+    return np.where(np.isnan(up), -down, np.where(np.isnan(down), up, (up - down) / 2))
+
+
+def _shares(lines: list[_Line], index: int) -> list[Share]:
+    """The lines that reach one result, joined for each sensor."""
+    joined: dict[str, list[_Line]] = {}
+    for line in lines:
+        if line.variance[index] != 0:
+            joined.setdefault(line.source, []).append(line)
+    return [
+        Share(
+            source,
+            math.sqrt(sum(line.variance[index] for line in own)),
+            "; ".join(line.basis for line in own),
+        )
+        for source, own in joined.items()
+    ]
+
+
+def _set_budget(value: Value, shares: list[Share]) -> None:
+    value.u = math.hypot(*(share.u for share in shares))
+    felt = (share for share in shares if share.u > 1e-6 * value.u)
+    value.budget = tuple(sorted(felt, key=lambda share: -share.u))
+
+
+def noise_of(values: Array) -> float:
+    """The standard deviation of a series' white noise, from second differences.
+
+    The largest tenth is left out, so that steps do not count; 0.623 makes up for that.
+    """
+    squares = np.diff(values[:: max(len(values) // 500_000, 1)], 2) ** 2
+    squares = squares[np.isfinite(squares)]
+    if len(squares) < 10:
+        return 0.0
+    kept = int(0.9 * len(squares))
+    return math.sqrt(float(np.partition(squares, kept)[:kept].mean()) / 0.623 / 6)
+
+
+def measured_points(data: Readings, model: ErrorModel) -> list[Row]:
+    """The record's own points, in the channels' units."""
+    rows = []
+    shifts = [Shift(model, {cause: 1.0}) for cause in model.causes]
+    reach = {name: [s for s in shifts if s.touches(name)] for name in data.record.columns}
+    for index, (point, whole) in enumerate(
+        zip(data.record.points, data.recorded_points, strict=True)
+    ):
+        rows.append(row := Row(point.label))
+        for name, statistic in point.values.items():
+            row.add(name, float(statistic.mean), data.unit(name).name, u_a=statistic.u)
+            if not row[name].missing and not model.stated.isdisjoint(model.behind(name)):
+                changes = (shift.of_point(name, index, whole) for shift in reach[name])
+                u = math.hypot(row[name].u_a or 0.0, *changes)
+                row[name].u = u if math.isfinite(u) else None
+    return rows
