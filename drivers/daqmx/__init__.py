@@ -1,0 +1,5 @@
+"""National Instruments cards and CompactDAQ modules."""
+
+from .driver import Daqmx
+
+__all__ = ["Daqmx"]

@@ -1,0 +1,181 @@
+"""The DAQmx driver: one chassis or card."""
+
+import asyncio
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rig.spec.devices import Device
+from rig.spec.driver import DeviceError, Driver, Readings, Traits
+from rig.spec.quality import Quality
+
+from ..worker import LOADING_TIME, Worker
+from . import keys
+from .acquisition import STARTING_TIME, Acquisition, Reading
+from .session import RESERVED, CardError, Session, translated
+from .terminals import WATCHDOG, Terminal, arm_watchdog
+
+T = TypeVar("T")
+RETRY_AFTER = 5.0  # s between attempts to restart inputs that have failed
+_IN_USE = (RESERVED, -201477)
+
+
+class Daqmx(Driver):
+    Settings = keys.Settings
+    Point = keys.Point
+
+    def __init__(
+        self, device: Device, shared: dict[str, Any], notice: Callable[[str], None]
+    ) -> None:
+        super().__init__(device, shared, notice)
+        self._worker = Worker(f"daqmx {device.name}")
+        self._session = Session(device, control=False)
+        self._points: list[keys.Point] = [channel.point for channel in device.channels]
+        self._sampled = [index for index, point in enumerate(self._points) if point.sampled]
+        self._notices: list[str] = []
+        sampled = [self._points[index] for index in self._sampled]
+        self._inputs = Acquisition(self._session, sampled, self._notices.append)
+        self._terminals: dict[int, Terminal] = {}
+        self._watchdog: Any = None
+        self._is_open = False
+        self._failure, self._retry_at = "", 0.0
+
+    @classmethod
+    def traits(cls, settings: keys.Settings, point: keys.Point) -> Traits:
+        return keys.traits(settings, point)
+
+    @classmethod
+    def problems(cls, device: Device) -> Iterator[tuple[str | None, str]]:
+        try:
+            keys.parse_link(device.link)
+        except ValueError as error:
+            yield None, str(error)
+        watchdog = device.settings.watchdog
+        if watchdog and watchdog < (shortest := 2 * device.poll + STARTING_TIME):
+            yield None, f"its watchdog would expire between two reads; write {shortest:g} s or more"
+        users: dict[str, str] = {}
+        for channel in device.channels:
+            terminal = channel.point.terminal
+            if (other := users.setdefault(terminal.lower(), channel.name)) != channel.name:
+                yield channel.name, f"{terminal} is taken by '{other}'; use another"
+            if channel.point.output and not channel.output:
+                yield channel.name, "an output needs a safe value; add 'safe'"
+
+    @classmethod
+    def scan_time(cls, device: Device) -> float:
+        sampled = any(channel.point.sampled for channel in device.channels)
+        return keys.sample_period(device) if sampled else 0.0
+
+    async def open(self, control: bool) -> str:
+        return await self._call(lambda now: self._open(control, now), LOADING_TIME)
+
+    async def read(self) -> Readings:
+        found = await self._call(self._read, STARTING_TIME)
+        values = np.array([value for value, _ in found], np.float64)
+        return Readings(values, np.array([quality for _, quality in found], np.uint8))
+
+    async def write(self, channel: int, value: float) -> None:
+        if channel not in self._terminals or not self._points[channel].output:
+            raise DeviceError(f"'{self.device.channels[channel].name}' is not open for writing")
+        await self._call(lambda _: self._terminals[channel].write(value), 0.0)
+
+    async def close(self, stop: bool) -> None:
+        await self._worker.attempt(lambda: self._close(stop), 3 * self.device.timeout + 1)
+
+    def explain(self, channel: int) -> str:
+        point = self._points[channel]
+        if point.output:
+            return "it is read back only during a run" if point.kind == "line" else ""
+        if not point.sampled:
+            return ""
+        raw = self._inputs.raw[self._sampled.index(channel)]
+        unit = "degC" if point.sensor else point.signal_unit
+        return self._failure or f"{point.terminal} gave {raw:.6g} {unit}"
+
+    async def _call(self, function: Callable[[float], T], extra: float) -> T:
+        now = asyncio.get_running_loop().time()
+
+        def call() -> T:
+            with translated():
+                return function(now)
+
+        try:
+            return await self._worker.call(call, 3 * self.device.timeout + extra + 1)
+        finally:
+            while self._notices:  # passed on here, since `notice` is not for other threads
+                self.notice(self._notices.pop(0))
+
+    def _open(self, control: bool, now: float) -> str:
+        self._close(stop=False)
+        self._session.control = control
+        identity = self._session.connect()
+        outputs = [channel for channel in self.device.channels if channel.output]
+        if control and outputs and self.device.settings.watchdog:
+            self._arm(outputs)
+        # Even reading an output line can switch its port from floating to driven.
+        self._terminals = {
+            index: Terminal(self._session, index, point)
+            for index, point in enumerate(self._points)
+            if not point.sampled and (control or point.input)
+        }
+        if self._sampled:
+            self._sparing_outputs(lambda: self._start_inputs(now), now)
+        self._is_open = True
+        return identity
+
+    def _arm(self, outputs: list[Any]) -> None:
+        try:
+            with translated():
+                self._watchdog = arm_watchdog(self._session, outputs)
+        except CardError as error:
+            # The other process may be a controller that hangs, with outputs still to be made safe.
+            if error.code not in _IN_USE:
+                raise
+            self._notices.append(f"its watchdog is not armed: {error}")
+
+    def _start_inputs(self, now: float) -> None:
+        self._inputs.start(now)
+        if self._failure:
+            self._notices.append("its analogue inputs are back")
+        self._failure = ""
+
+    def _sparing_outputs(self, action: Callable[[], T], now: float) -> T | None:
+        """A failed input module must not take away the means to switch a heater off."""
+        try:
+            with translated():
+                return action()
+        except CardError as error:
+            if not any(terminal.point.output for terminal in self._terminals.values()):
+                raise
+            if not self._failure:
+                self._notices.append(f"its analogue inputs have failed: {error}")
+            self._failure, self._retry_at = str(error), now + RETRY_AFTER
+            return None
+
+    def _read(self, now: float) -> list[Reading]:
+        if not self._is_open:
+            raise DeviceError("the link is not open")
+        if self._watchdog:
+            self._watchdog.reset_timer()
+        found: list[Reading] = [(math.nan, Quality.NOT_AVAILABLE)] * len(self._points)
+        for index, terminal in self._terminals.items():
+            if terminal.point.kind == "line":
+                found[index] = terminal.read(), Quality.GOOD
+        for index, reading in zip(self._sampled, self._read_inputs(now), strict=True):
+            found[index] = reading
+        return found
+
+    def _read_inputs(self, now: float) -> list[Reading]:
+        if self._failure and now >= self._retry_at:
+            self._sparing_outputs(lambda: self._start_inputs(now), now)
+        readings = None
+        if self._sampled and not self._failure:
+            readings = self._sparing_outputs(lambda: self._inputs.read(now), now)
+        return readings or [(math.nan, Quality.DEVICE_FAULT)] * len(self._sampled)
+
+    def _close(self, stop: bool) -> None:
+        self._is_open, self._terminals, self._watchdog = False, {}, None
+        # Until the outputs are known to be safe, the watchdog is what will make them so.
+        self._session.close(keep=None if stop else WATCHDOG)

@@ -1,0 +1,137 @@
+"""The keys that describe an NI device and its points."""
+
+import re
+from typing import Annotated, Literal, NamedTuple
+
+from rig.spec.devices import Device
+from rig.spec.driver import Traits
+from rig.spec.fields import Celsius, In, Model, Period, Text
+
+from ..transmitter import Transmitter
+
+GRPC_PORT = 31763
+# degC, where the reference functions can be inverted (NIST ITS-90, IEC 60751)
+THERMOCOUPLES = {
+    "B": (250.0, 1820.0),
+    "E": (-200.0, 1000.0),
+    "J": (-210.0, 1200.0),
+    "K": (-200.0, 1372.0),
+    "N": (-200.0, 1300.0),
+    "R": (-50.0, 1768.0),
+    "S": (-50.0, 1768.0),
+    "T": (-200.0, 400.0),
+}
+RTD_SPAN = (-200.0, 850.0)
+RTDS = {"Pt100": (100.0, 1e-3), "Pt1000": (1000.0, 1e-4)}  # ohms at 0 degC, and amperes
+SLOW_SCAN = 1.0  # s: a temperature module at high resolution converts about this often
+
+Kind = Literal["thermocouple", "rtd", "voltage", "current", "line"]
+_TERMINAL = re.compile(r"[\w-]+/(ai|ao|port\d+/line)\d+", re.ASCII)
+_LINK = re.compile(r"(?:grpc://([\w.-]+)(?::(\d{1,5}))?/)?([\w-]+)", re.ASCII)
+_OWN_KEYS: dict[Kind, set[str]] = {
+    "thermocouple": {"sensor", "cold_junction"},
+    "rtd": {"sensor", "wires", "excitation"},
+    "voltage": {"signal", "span", "terminals"},
+    "current": {"signal", "span", "terminals", "shunt"},
+    "line": set(),
+}
+
+
+class Settings(Model):
+    timing: Literal["high-resolution", "high-speed"] = "high-resolution"
+    watchdog: Period | None = None
+
+
+class Point(Transmitter):
+    input: Text | None = None
+    output: Text | None = None
+    sensor: Literal["B", "E", "J", "K", "N", "R", "S", "T", "Pt100", "Pt1000"] | None = None
+    cold_junction: Celsius | None = None  # without it, the module's own sensor
+    wires: Literal[2, 3, 4] = 4
+    excitation: Annotated[float, In("mA", positive=True)] | None = None
+    terminals: Literal["differential", "rse", "nrse"] | None = None
+    shunt: Annotated[float, In("ohm", positive=True)] | None = None
+
+    @property
+    def terminal(self) -> str:
+        return self.input or self.output or ""
+
+    @property
+    def kind(self) -> Kind:
+        if "/line" in self.terminal:
+            return "line"
+        if self.sensor:
+            return "rtd" if self.sensor in RTDS else "thermocouple"
+        return "current" if self.signal_unit == "A" else "voltage"
+
+    @property
+    def sampled(self) -> bool:
+        """It is an analogue input, which the card reads by its own clock."""
+        return self.input is not None and self.kind != "line"
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """All that the card is asked to measure or to give, in degC, V or A."""
+        return THERMOCOUPLES.get(self.sensor, RTD_SPAN) if self.sensor else self.signal_ends
+
+
+class Link(NamedTuple):
+    server: str | None  # host:port of an NI gRPC Device Server; None on this computer
+    name: str
+
+
+def parse_link(link: str) -> Link:
+    if not (found := _LINK.fullmatch(link)):
+        raise ValueError(
+            f"'{link}' is not a DAQmx link; write the name that NI MAX gives the chassis or card, "
+            "like cDAQ1, or grpc://192.0.2.1:31763/cDAQ1 for one on another computer"
+        )
+    host, port, name = found.groups()
+    return Link(host and f"{host}:{port or GRPC_PORT}", name)
+
+
+def sample_period(device: Device) -> float:
+    """Sampling faster than the polls keeps a reading fresh, however the two clocks drift."""
+    slow = device.settings.timing == "high-resolution"
+    if slow and any(channel.point.sensor for channel in device.channels):
+        return SLOW_SCAN
+    return min(device.poll / 2, SLOW_SCAN)
+
+
+def traits(settings: Settings, point: Point) -> Traits:
+    _check_terminal(point)
+    if point.kind == "voltage" and not point.signal:
+        what = "'sensor: K', or " if point.input else ""
+        raise ValueError(f"nothing says what is wired here; add {what}'signal: [0 V, 10 V]'")
+    allowed = _OWN_KEYS[point.kind] & (
+        {"signal", "span"} if point.output else _OWN_KEYS[point.kind]
+    )
+    if extra := sorted(point.model_fields_set - allowed - {"input", "output"}):
+        side = "output" if point.output else "input"
+        raise ValueError(f"'{extra[0]}' does not apply to this {side}; remove it")
+    if point.sensor:
+        return Traits(unit="degC", span=point.ends)
+    writable = point.output is not None
+    watchdog = settings.watchdog if writable else None
+    if point.kind == "line":
+        return Traits(switch=True, writable=writable, watchdog=watchdog)
+    low, high = sorted(point.span or point.ends)
+    return Traits(
+        unit=None if point.span else point.signal_unit,
+        span=(low, high) if writable else None,
+        readable=not writable,
+        writable=writable,
+        watchdog=watchdog,
+    )
+
+
+def _check_terminal(point: Point) -> None:
+    if (point.input is None) == (point.output is None):
+        raise ValueError("name one 'input' or one 'output', like input: cDAQ1Mod1/ai0")
+    found = _TERMINAL.fullmatch(point.terminal)
+    if not found or found[1] == ("ao" if point.input else "ai"):
+        side, analogue = ("input", "ai0") if point.input else ("output", "ao0")
+        raise ValueError(
+            f"'{point.terminal}' is not one {side}; write it like cDAQ1Mod1/{analogue} or "
+            f"cDAQ1Mod1/port0/line0, or list several under '{side}s'"
+        )

@@ -1,0 +1,156 @@
+"""The way to NI's driver, on this computer or over gRPC. All of it blocks."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rig.spec.devices import Device
+from rig.spec.driver import DeviceError
+
+from .keys import parse_link
+
+NOT_SUPPORTED = (-200452, -200197)
+RESERVED = -50103
+_WIRING = "compare the names with those in NI MAX, and check the cable and the power"
+_EXPIRED = (
+    "its watchdog has expired and holds the outputs at their safe values; "
+    "reset the device in NI MAX"
+)
+_REMEDIES = {
+    RESERVED: "close the program that is using it, such as a test panel in NI MAX",
+    -200170: _WIRING,
+    -200220: _WIRING,
+    -201003: _WIRING,
+    -200662: "remove 'watchdog', which this device does not have",
+    -200644: _EXPIRED,
+    -200678: _EXPIRED,
+    -201478: _EXPIRED,
+}
+
+
+class CardError(DeviceError):
+    """NI's driver was reached, and it refused."""
+
+    def __init__(self, message: str, code: int) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+@contextlib.contextmanager
+def translated() -> Iterator[None]:
+    """Turn the library's errors into ours, with a remedy where one is known."""
+    from nidaqmx import errors
+
+    try:
+        yield
+    except (errors.DaqNotFoundError, errors.DaqNotSupportedError):
+        raise DeviceError(
+            "NI's driver is not installed; get NI-DAQmx from ni.com/downloads, or run "
+            "'python -m nidaqmx installdriver'. To try the rig without it, use --sim or 'rig sim'"
+        ) from None
+    except errors.DaqError as error:
+        cause = " ".join(str(error).partition("\n\n")[0].split()).rstrip(".")
+        remedy = f"; {_REMEDIES[error.error_code]}" if error.error_code in _REMEDIES else ""
+        raise CardError(f"{cause} (DAQmx {error.error_code}){remedy}", error.error_code) from None
+    except errors.RpcError as error:
+        raise DeviceError(
+            f"no answer from its gRPC server ({error.description}); check that it is running"
+        ) from None
+    except errors.Error as error:
+        raise DeviceError(str(error)) from None
+
+
+def if_supported(action: Callable[[], object]) -> bool:
+    """Modules differ in their options, and the only way to know is to ask."""
+    try:
+        with translated():
+            action()
+    except CardError as error:
+        if error.code not in NOT_SUPPORTED:
+            raise
+        return False
+    return True
+
+
+class Session:
+    """Makes tasks, and remembers them so that none stays reserved."""
+
+    def __init__(self, device: Device, control: bool) -> None:
+        self.device, self.control = device, control
+        self.link = parse_link(device.link)
+        self.patience = device.timeout  # for each call over gRPC
+        self._tasks: dict[str, Any] = {}
+        self._channel: Any = None
+
+    def connect(self) -> str:
+        from nidaqmx.system import Device as Card
+
+        if self.link.server:
+            self._channel = _grpc_channel(self.link.server, lambda: self.patience)
+        card = Card(self.link.name, grpc_options=self._options(""))
+        return f"{card.product_type} ({self.link.name})"
+
+    @contextlib.contextmanager
+    def allowing(self, seconds: float) -> Iterator[None]:
+        self.patience += seconds
+        try:
+            yield
+        finally:
+            self.patience = self.device.timeout
+
+    def task(self, purpose: str, make: Callable[..., Any] | None = None) -> Any:
+        """`make(name, grpc_options=...)` stands in for the Task class."""
+        import nidaqmx
+
+        create = make or nidaqmx.Task
+        self.release(purpose)
+        name = self._name(purpose, self.control)
+        if self._channel:
+            # A server keeps the tasks of a client that died, and their hardware with them.
+            # A controller also ends an onlooker's; an onlooker never ends a controller's.
+            for stale in {name, self._name(purpose, control=False)}:
+                create(stale, grpc_options=self._options(stale)).close()
+        self._tasks[purpose] = create(name, grpc_options=self._options(name))
+        return self._tasks[purpose]
+
+    def release(self, purpose: str) -> None:
+        if (task := self._tasks.pop(purpose, None)) is not None:
+            with contextlib.suppress(CardError), translated():
+                task.close()
+
+    def close(self, keep: str | None) -> None:
+        """The task for the purpose `keep` goes on running."""
+        with contextlib.suppress(DeviceError):  # one timeout is enough to know that it is gone
+            for purpose in reversed([name for name in self._tasks if name != keep]):
+                self.release(purpose)
+        if self._channel:
+            self._channel.close()
+            self._channel = None
+            self._tasks.clear()
+
+    def _name(self, purpose: str, control: bool) -> str:
+        owner = "".join(c if c.isascii() and c.isalnum() else "_" for c in self.device.name)
+        return f"thermorig-{self.link.name}-{owner}-{purpose}{'' if control else '-onlooker'}"
+
+    def _options(self, name: str) -> Any:
+        import nidaqmx
+
+        return nidaqmx.GrpcSessionOptions(self._channel, name) if self._channel else None
+
+
+def _grpc_channel(server: str, patience: Callable[[], float]) -> Any:
+    try:
+        import grpc
+        import nidaqmx._grpc_interpreter  # noqa: F401 (fails here if protobuf is missing)
+    except ImportError:
+        raise DeviceError("a grpc:// link needs more; pip install 'thermorig[grpc]'") from None
+
+    class Deadline(grpc.UnaryUnaryClientInterceptor):  # type: ignore[misc]
+        """nidaqmx sets none, and would wait for ever on a silent server."""
+
+        def intercept_unary_unary(self, proceed: Any, details: Any, request: Any) -> Any:
+            return proceed(details._replace(timeout=patience()), request)
+
+    # A pool of its own, or a new channel would inherit the old one's back-off.
+    options = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
+    return grpc.intercept_channel(grpc.insecure_channel(server, options), Deadline())

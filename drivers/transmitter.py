@@ -1,0 +1,60 @@
+"""An analogue signal, such as 4-20 mA, that stands for a span of some other quantity."""
+
+import math
+from typing import Self
+
+from pydantic import model_validator
+
+from rig.spec.fields import Amount, Model
+from rig.spec.quality import Quality
+
+# NAMUR NE 43: a loop has failed at 3.6 mA or less, and at 21 mA or more. As shares of the span:
+FAILED_BELOW, FAILED_ABOVE = -0.025, 1.0625
+
+
+class Transmitter(Model):
+    """The keys of a point that may be scaled. Signals are passed in volts or amperes."""
+
+    signal: tuple[Amount, Amount] | None = None
+    span: tuple[float, float] | None = None
+
+    @model_validator(mode="after")
+    def _check_ends(self) -> Self:
+        if self.span and self.span[0] == self.span[1]:
+            raise ValueError("both ends of 'span' are the same; write it like [0, 60]")
+        if self.signal:
+            if any(end.unit is None for end in self.signal):
+                raise ValueError("'signal' has no unit; write it like [4 mA, 20 mA] or [0 V, 10 V]")
+            if self.signal_ends[0] >= self.signal_ends[1]:
+                raise ValueError("'signal' is empty; write the lower end first")
+        return self
+
+    @property
+    def signal_unit(self) -> str:
+        written = self.signal and self.signal[0].unit
+        return "A" if written and written.dimension == (0, 0, 0, 0, 1) else "V"
+
+    @property
+    def signal_ends(self) -> tuple[float, float]:
+        if self.signal is None:
+            return -math.inf, math.inf
+        return self.signal[0].to(self.signal_unit), self.signal[1].to(self.signal_unit)
+
+    def from_signal(self, signal: float) -> tuple[float, Quality]:
+        if self.signal is None:
+            return signal, Quality.GOOD
+        low, high = self.signal_ends
+        share = (signal - low) / (high - low)
+        if low > 0 and share <= FAILED_BELOW + 1e-9:  # only a live zero shows a broken wire
+            return math.nan, Quality.OPEN_SENSOR
+        if not -FAILED_ABOVE + 1 < share < FAILED_ABOVE - 1e-9:
+            return math.nan, Quality.OUT_OF_RANGE
+        if self.span is None:
+            return signal, Quality.GOOD
+        return self.span[0] + share * (self.span[1] - self.span[0]), Quality.GOOD
+
+    def to_signal(self, value: float) -> float:
+        if self.signal is None or self.span is None:
+            return value
+        low, high = self.signal_ends
+        return low + (value - self.span[0]) / (self.span[1] - self.span[0]) * (high - low)

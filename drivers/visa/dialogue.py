@@ -1,0 +1,120 @@
+"""Questions and answers with one instrument, kept in step. All of it blocks."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+
+from rig.spec.devices import Device
+from rig.spec.driver import DeviceError
+
+from .keys import LINE_ENDS, Settings, Status
+from .line import Line, NoReplyError
+from .messages import matches, shown
+
+MOST_STRAYS = 40  # more than any error queue holds
+
+
+class Dialogue:
+    def __init__(self, device: Device, line: Line, notice: Callable[[str], None]) -> None:
+        self.device, self.line, self.notice = device, line, notice
+        self.settings: Settings = device.settings
+        self._identity = self._reported = ""
+        self._greeted = True  # the last request for its identity was answered
+
+    def greet(self) -> str:
+        """Get in step. A late reply outlives the link in a serial port or a converter."""
+        settings, in_doubt = self.settings, not self._greeted
+        self._greeted = False
+        reply = self.ask(settings.identify)
+        recognised = settings.identity != ("*",) and matches(reply, settings.identity)
+        if self.line.is_stream and (in_doubt or not (recognised or reply == self._identity)):
+            reply = self._last_reply(reply)
+        if not matches(reply, settings.identity):
+            raise DeviceError(
+                f"'{settings.identify}' is answered with {shown(reply)}, not "
+                f"'{settings.identity[0]}'; check the link, the profile and the serial settings"
+            )
+        self._greeted, self._identity = True, reply
+        if settings.status and settings.status.queue:
+            self._statuses(settings.status)  # old errors are not ours
+        return reply
+
+    def ask(self, query: str, extra_time: float = 0.0) -> str:
+        self._send(query)
+        try:
+            return self._receive(self.device.timeout + extra_time)
+        except NoReplyError as error:
+            raise NoReplyError(f"{error} to '{query}'") from None
+
+    def tell(self, commands: Iterable[str]) -> None:
+        """A command gets no reply, so ask after each whether it was taken."""
+        for command in commands:
+            self._send(command)
+            self.line.pause(self.settings.pause_after_command)
+            if (status := self.settings.status) is None:
+                continue
+            refusals = status.faulty if status.refused is None else status.refused
+            for reply in self._statuses(status):
+                if matches(reply, refusals) and not _is_empty_queue(reply, status):
+                    remedy = f"; {status.remedy}" if status.remedy else ""
+                    raise DeviceError(f"'{command}' was refused with {shown(reply)}{remedy}")
+
+    def confirm(self) -> list[str]:
+        """End a round with answers that are known, and return the faults that it reports.
+
+        If one reply was lost or doubled, each later one belongs to another query: this shows it.
+        """
+        for query, wanted in self.settings.expect.items():
+            if not matches(reply := self.ask(query), [wanted]):
+                raise DeviceError(
+                    f"'{query}' gives {shown(reply)}, not '{wanted}'; "
+                    "the instrument has restarted, or its settings were changed"
+                )
+        if (status := self.settings.status) is None:
+            if (reply := self.ask(self.settings.identify)) != self._identity:
+                raise _out_of_step(self.settings.identify, reply)
+            return []
+        faults = [reply for reply in self._statuses(status) if not matches(reply, status.healthy)]
+        report = ", ".join(map(shown, dict.fromkeys(faults)))
+        if report and report != self._reported:
+            self.notice(f"the instrument reports {report}")
+        self._reported = report
+        return faults
+
+    def _statuses(self, status: Status) -> list[str]:
+        replies: list[str] = []
+        while len(replies) < MOST_STRAYS:
+            replies.append(reply := self.ask(status.query))
+            if not matches(reply, [*status.healthy, *status.faulty]):
+                raise _out_of_step(status.query, reply)
+            if not status.queue or _is_empty_queue(reply, status):
+                break
+        return replies
+
+    def _last_reply(self, reply: str) -> str:
+        with contextlib.suppress(NoReplyError):
+            for _ in range(MOST_STRAYS):
+                reply = self._receive(self.device.timeout)
+        return reply
+
+    def _send(self, command: str) -> None:
+        settings = self.settings
+        text = command.lower() if settings.lower_case else command
+        end = LINE_ENDS[settings.command_end]
+        self.line.send(settings.prefix + text + end, self.device.timeout)
+
+    def _receive(self, timeout: float) -> str:
+        prefix = self.settings.prefix
+        for _ in range(MOST_STRAYS):
+            reply = self.line.receive(timeout)
+            self.line.pause(self.settings.pause_after_reply)
+            if reply.upper().startswith(prefix.upper()):  # else a neighbour's late reply
+                return reply[len(prefix) :].strip()
+        raise DeviceError(f"replies such as {shown(reply)} lack the prefix '{prefix}'")
+
+
+def _is_empty_queue(reply: str, status: Status) -> bool:
+    return status.queue and matches(reply, status.healthy)
+
+
+def _out_of_step(query: str, reply: str) -> DeviceError:
+    return DeviceError(f"{shown(reply)} is no answer to '{query}'; its replies are out of step")

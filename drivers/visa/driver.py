@@ -1,0 +1,208 @@
+"""The VISA driver. It knows no instrument: every command comes from a profile or the rig file."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rig.spec.devices import Device
+from rig.spec.driver import DeviceError, Driver, Readings, Traits
+from rig.spec.quality import Quality
+
+from ..worker import LOADING_TIME
+from . import keys, messages
+from .dialogue import Dialogue
+from .line import Line, is_serial, link_problem, resource_name
+
+T = TypeVar("T")
+_SCAN_KEYS = {"input", "sensor", "wires", "signal", "span"}
+_QUERY_LENGTH = 20  # characters of a typical query and its reply, or of one scanned reading
+
+
+class Visa(Driver):
+    Settings = keys.Settings
+    Point = keys.Point
+
+    def __init__(
+        self, device: Device, shared: dict[str, Any], notice: Callable[[str], None]
+    ) -> None:
+        super().__init__(device, shared, notice)
+        self.settings: keys.Settings = device.settings
+        self._line: Line = shared.setdefault(f"visa {resource_name(device.link)}", Line(device))
+        self._notices: list[str] = []
+        self._dialogue = Dialogue(device, self._line, self._notices.append)
+        self._points: list[keys.Point] = [channel.point for channel in device.channels]
+        self._scanned = messages.scanned(self._points)
+        self._replies: dict[str, str] = {}
+        self._in_control = False
+
+    @classmethod
+    def traits(cls, settings: keys.Settings, point: keys.Point) -> Traits:
+        return (
+            _scan_traits(settings, point) if point.input is not None else _traits(settings, point)
+        )
+
+    @classmethod
+    def problems(cls, device: Device) -> Iterator[tuple[str | None, str]]:
+        if problem := link_problem(device.link):
+            yield None, problem
+        watchdog = device.settings.watchdog
+        if watchdog and watchdog < 2 * max(device.poll, cls.scan_time(device)):
+            yield None, "its watchdog would expire between two reads; lengthen it, or poll faster"
+        users: dict[int, str] = {}
+        for channel in device.channels:
+            point: keys.Point = channel.point
+            if point.input is not None:
+                for number in {
+                    point.input,
+                    point.input + device.settings.scan.kind_of(point).also_uses,
+                }:
+                    if (other := users.setdefault(number, channel.name)) != channel.name:
+                        yield channel.name, _clash(number, other)
+            elif not channel.output and not point.query:
+                yield channel.name, "this point can only be written; add 'safe', or a 'query'"
+
+    @classmethod
+    def scan_time(cls, device: Device) -> float:
+        settings: keys.Settings = device.settings
+        points = [channel.point for channel in device.channels]
+        queries = len({point.query for point in points if point.query}) + len(settings.expect) + 1
+        each = settings.pause_after_reply + _sending_time(device)
+        return queries * each + _scanning_time(device)
+
+    async def open(self, control: bool) -> str:
+        commands = setup_commands(self.device) + list(self.settings.start if control else ())
+
+        def connect() -> str:
+            self._line.join(self.device)
+            identity = self._dialogue.greet()
+            self._dialogue.tell(commands)
+            return identity
+
+        identity = await self._call(connect, len(commands) + 3, LOADING_TIME)
+        self._in_control = control
+        return identity
+
+    async def read(self) -> Readings:
+        exchanges = len(self._points) - len(self._scanned) + len(self.settings.expect) + 2
+        found = await self._call(self._read, exchanges, self.scan_time(self.device))
+        values = np.array([value for value, _ in found], np.float64)
+        return Readings(values, np.array([quality for _, quality in found], np.uint8))
+
+    async def write(self, channel: int, value: float) -> None:
+        point = self._points[channel]
+        if point.command is None:
+            raise DeviceError(f"'{self.device.channels[channel].name}' cannot be written")
+        command = messages.encode(point.command, value, point)
+        await self._call(lambda: self._dialogue.tell([command]), 2)
+
+    async def close(self, stop: bool) -> None:
+        farewell = self.settings.stop if stop and self._in_control else ()
+        self._in_control = False
+        try:
+            if farewell:
+                await self._call(lambda: self._dialogue.tell(farewell), len(farewell) + 1)
+        finally:
+            limit = 2 * self.device.timeout + self.scan_time(self.device)
+            await self._line.worker.attempt(lambda: self._line.leave(self.device), limit)
+
+    def explain(self, channel: int) -> str:
+        point = self._points[channel]
+        if point.query in self._replies:
+            return f"'{point.query}' gave {messages.shown(self._replies[point.query])}"
+        return "" if point.input is None else f"input {point.input}, set up for {point.sensor}"
+
+    async def _call(self, function: Callable[[], T], exchanges: int, extra: float = 0.0) -> T:
+        each = self.device.timeout + self.settings.pause_after_command
+        try:
+            return await self._line.worker.call(function, exchanges * each + extra + 1)
+        finally:
+            while self._notices:  # passed on here, since `notice` is not for other threads
+                self.notice(self._notices.pop(0))
+
+    def _read(self) -> list[messages.Reading]:
+        queries = dict.fromkeys(point.query for point in self._points if point.query)
+        self._replies = {query: self._dialogue.ask(query) for query in queries}
+        scan = self._scan()
+        faults = self._dialogue.confirm()
+        if self._in_control:
+            self._dialogue.tell(self.settings.feed)
+
+        def reading(point: keys.Point) -> messages.Reading:
+            if any(messages.matches(fault, point.bad_status) for fault in faults):
+                return math.nan, Quality.DEVICE_FAULT
+            if point.query:
+                return messages.decode(self._replies[point.query], point)
+            return scan.get(point.input, (math.nan, Quality.NOT_AVAILABLE))
+
+        return [reading(point) for point in self._points]
+
+    def _scan(self) -> dict[int | None, messages.Reading]:
+        scan, points = self.settings.scan, self._scanned
+        if scan is None or not points:
+            return {}
+        query = messages.for_inputs(scan.query, points)
+        reply = self._dialogue.ask(query, _scanning_time(self.device))
+        readings = messages.decode_scan(reply, scan, points)
+        return {point.input: reading for point, reading in zip(points, readings, strict=True)}
+
+
+def setup_commands(device: Device) -> list[str]:
+    """All that is sent whenever the link opens. None of it may move anything."""
+    settings: keys.Settings = device.settings
+    points = messages.scanned(channel.point for channel in device.channels)
+    scan = messages.scan_commands(settings.scan, points) if settings.scan and points else []
+    return [*settings.setup, *scan]
+
+
+def _scan_traits(settings: keys.Settings, point: keys.Point) -> Traits:
+    if settings.scan is None:
+        raise ValueError("this device is no scanner; give it a scanner's profile, or use 'query'")
+    if extra := sorted(point.model_fields_set - _SCAN_KEYS):
+        raise ValueError(f"'{extra[0]}' does not go with 'input'; remove one of them")
+    unit = settings.scan.kind_of(point).unit
+    if point.signal and unit != point.signal_unit:
+        raise ValueError(f"'signal' does not fit a {point.sensor} input, which reads {unit}")
+    if point.span and not point.signal:
+        raise ValueError("'span' needs the signal that stands for it; add 'signal: [0 V, 10 V]'")
+    return Traits(unit=None if point.span else unit)
+
+
+def _traits(settings: keys.Settings, point: keys.Point) -> Traits:
+    if not (point.query or point.command):
+        wanted = "'input' and 'sensor'" if settings.scan else "'point', 'query' or 'command'"
+        raise ValueError(f"nothing says what to read; add {wanted}")
+    if extra := sorted(point.model_fields_set & _SCAN_KEYS - {"span"}):
+        raise ValueError(f"'{extra[0]}' is for a scanner's 'input'; remove it")
+    for key, template in (("reply", point.reply), ("command", point.command)):
+        if template is not None and template.count("{value}") != 1:
+            raise ValueError(f"'{key}' has no one place for the number; mark it with {{value}}")
+    if point.scale == 0:
+        raise ValueError("a 'scale' of 0 would erase the value; write what one count stands for")
+    if point.words and not point.switch:
+        raise ValueError("'words' are for a switch; add 'switch: true'")
+    stepped = not point.switch and (point.command or point.decimals is not None)
+    return Traits(
+        resolution=abs(point.scale) * 10.0**-point.digits if stepped else 0.0,
+        span=(min(point.span), max(point.span)) if point.span else None,
+        switch=point.switch,
+        readable=point.query is not None,
+        writable=point.command is not None,
+        write_cycles=point.write_cycles,
+        watchdog=settings.watchdog if point.command else None,
+    )
+
+
+def _clash(number: int, other: str) -> str:
+    return f"input {number} is taken by '{other}' (a 4-wire sensor takes two); use another"
+
+
+def _sending_time(device: Device) -> float:
+    return _QUERY_LENGTH * 10 / device.settings.baud if is_serial(device.link) else 0.0
+
+
+def _scanning_time(device: Device) -> float:
+    scan: keys.Scan | None = device.settings.scan
+    count = sum(channel.point.input is not None for channel in device.channels)
+    return count * (scan.time_per_input + _sending_time(device)) if scan else 0.0

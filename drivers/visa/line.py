@@ -1,0 +1,148 @@
+"""One VISA resource, as lines of text. Its methods block: call them on its worker."""
+
+import contextlib
+import re
+import socket
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from rig.spec.devices import Device
+from rig.spec.driver import DeviceError
+
+from ..worker import Worker
+from .keys import LINE_ENDS, Settings
+
+LONGEST_REPLY = 65536
+_LOADING = threading.Lock()  # pyvisa's registry of libraries is not thread-safe
+
+
+class NoReplyError(DeviceError):
+    pass
+
+
+def resource_name(link: str) -> str:
+    """A serial port may go by its own name."""
+    if port := re.fullmatch(r"COM(\d+)|(/dev/[^:]+)", link, re.IGNORECASE):
+        return f"ASRL{port[1] or port[2]}::INSTR"
+    return link
+
+
+def is_serial(link: str) -> bool:
+    return resource_name(link).upper().startswith("ASRL")
+
+
+def link_problem(link: str) -> str | None:
+    """A plain word is let through: it may be an alias that the vendor's VISA knows."""
+    forms = (
+        r"TCPIP\d*::[^:\s]+::\d{1,5}::SOCKET",
+        r"TCPIP\d*::[^:\s]+(::[a-z][\w,]*)?(::INSTR)?",
+        r"(ASRL|GPIB|USB|VXI|PRLGX|VICP|visa://).+",
+        r"[a-z][\w-]*",
+    )
+    if re.fullmatch("|".join(forms), resource_name(link), re.IGNORECASE):
+        return None
+    return (
+        f"'{link}' is not a VISA resource name; write it like TCPIP0::192.0.2.1::5025::SOCKET, "
+        "COM3, GPIB0::9::INSTR or USB0::0x0957::0x2007::MY12345678::INSTR"
+    )
+
+
+class Line:
+    """Several devices share one on an RS-485 bus, where each has its own prefix."""
+
+    def __init__(self, device: Device) -> None:
+        self.name = resource_name(device.link)
+        self.worker = Worker(f"visa {device.name}")
+        self._users: set[str] = set()
+        self._resource: Any = None
+        self._quiet_until = 0.0
+
+    @property
+    def is_stream(self) -> bool:
+        """Unlike a GPIB or USB instrument, a stream cannot be told to drop a pending reply."""
+        return is_serial(self.name) or self.name.upper().endswith("::SOCKET")
+
+    def join(self, device: Device) -> None:
+        if self._users <= {device.name}:
+            self.leave(device)
+            self._open(device)
+        self._users.add(device.name)
+
+    def leave(self, device: Device) -> None:
+        self._users.discard(device.name)
+        if not self._users and self._resource is not None:
+            resource, self._resource = self._resource, None
+            with contextlib.suppress(Exception):  # the link is often gone already
+                resource.close()
+
+    def pause(self, seconds: float) -> None:
+        self._quiet_until = time.monotonic() + seconds
+
+    def send(self, text: str, timeout: float) -> None:
+        if (wait := self._quiet_until - time.monotonic()) > 0:
+            time.sleep(wait)
+        with self._using(timeout) as resource:
+            resource.write_raw(text.encode("ascii"))
+
+    def receive(self, timeout: float) -> str:
+        with self._using(timeout) as resource:
+            reply: bytes = resource.read_bytes(LONGEST_REPLY, break_on_termchar=True)
+        if len(reply) >= LONGEST_REPLY:
+            raise DeviceError("its reply never ends; check 'reply_end'")
+        return reply.translate(None, b"\x11\x13").decode("ascii", "replace").strip()  # XON, XOFF
+
+    @contextlib.contextmanager
+    def _using(self, timeout: float) -> Iterator[Any]:
+        import pyvisa
+
+        if self._resource is None:
+            raise DeviceError("the link is not open")
+        try:
+            if self._resource.timeout != (milliseconds := max(1, round(timeout * 1000))):
+                self._resource.timeout = milliseconds
+            yield self._resource
+        except Exception as error:  # each backend lets its own kinds through
+            if getattr(error, "error_code", None) == pyvisa.constants.StatusCode.error_timeout:
+                raise NoReplyError(f"no reply within {timeout:.3g} s") from None
+            raise self._failure(error) from None
+
+    def _open(self, device: Device) -> None:
+        settings: Settings = device.settings
+        try:
+            with _LOADING, warnings.catch_warnings(action="ignore"):  # about unused buses
+                import pyvisa
+
+                manager = pyvisa.ResourceManager(settings.backend)
+            patience = max(1, round(device.timeout * 1000))
+            self._resource = resource = manager.open_resource(self.name, open_timeout=patience)
+            self._configure(resource, settings)
+        except Exception as error:  # pyvisa-py raises even a bare Exception
+            self.leave(device)
+            raise self._failure(error) from None
+
+    def _configure(self, resource: Any, settings: Settings) -> None:
+        from pyvisa import constants, resources
+
+        resource.read_termination = LINE_ENDS[settings.reply_end][-1]
+        if isinstance(resource, resources.SerialInstrument):
+            resource.baud_rate = settings.baud
+            resource.data_bits = settings.data_bits
+            resource.parity = constants.Parity[settings.parity]
+            resource.stop_bits = constants.StopBits(10 * settings.stop_bits)
+            resource.flow_control = constants.ControlFlow[settings.flow_control.replace("-", "_")]
+        elif not self.is_stream:
+            resource.clear()  # on a socket whose peer has gone, this would never return
+        # pyvisa-py leaves Nagle's delay on, 45 ms after each command, and has no switch for it.
+        session = getattr(resource.visalib, "sessions", {}).get(resource.session)
+        if isinstance(wire := getattr(session, "interface", None), socket.socket):
+            wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def _failure(self, error: Exception) -> DeviceError:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
+        remedy = "check the link, the cable and the power, and that no other program has it open"
+        if "install" in cause.lower():
+            remedy = "GPIB and USB need the maker's VISA (NI-VISA or Keysight IO Libraries)"
+        return DeviceError(f"cannot use {self.name} ({cause}); {remedy}")
