@@ -31,6 +31,7 @@ class Codec:
             slope = (high - low) / 16
             self.factor, self.shift = point.scale * slope, low + (point.offset - 4) * slope
         self.sentinels = {self.pattern(s): Quality.NOT_AVAILABLE for s in point.not_available}
+        self.sentinels |= {self.pattern(s): Quality.OUT_OF_RANGE for s in point.out_of_range}
         self.sentinels |= {self.pattern(s): Quality.OPEN_SENSOR for s in point.open_sensor}
 
     @property

@@ -162,7 +162,8 @@ class Modbus(Driver):
         """Returns whether the watchdog had to be armed."""
         if not (watchdog := self._watchdog):
             return False
-        changed = await session.ensure(watchdog.armed)
+        if changed := await session.ensure(watchdog.armed):
+            await session.ensure(watchdog.armed)  # choosing the action can reset the time
         for state in watchdog.armed if changed else ():
             if not await session.holds(state):
                 raise DeviceError(
@@ -211,9 +212,8 @@ class Modbus(Driver):
             words = await session.read(block.whole)
         except Refused as refusal:
             if refusal.code in BAD_ADDRESS_OR_COUNT and len(block.parts) > 1:
-                return [
-                    part for half in block.halves() for part in await self._fetch(session, half)
-                ]
+                first, second = block.halves()
+                return await self._fetch(session, first) + await self._fetch(session, second)
             self.replies |= dict.fromkeys(block.parts, refusal)
         else:
             for part in block.parts:
@@ -249,7 +249,7 @@ class Modbus(Driver):
                 return Quality.NO_REPLY, ""
         for flag in point.flags:
             (word,) = self._words(Span(flag.register_))
-            if flag.taken_from(word) != flag.healthy:
+            if flag.raised_by(word):
                 quality = Quality[flag.means.upper().replace(" ", "_")]
                 return quality, f"the status in {flag.register_} is 0x{word:04X}"
         for state in point.needs if self.device.channels[channel].output else ():

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rig.spec.fields import ONE_OR_MORE, Model, Period, Seconds, Text
+from rig.spec.fields import ONE_OR_MORE, In, Model, Period, Seconds, Text
 
 from .addresses import ADDRESSES, Register, RegisterName, RegisterSet
 
@@ -26,6 +26,7 @@ Order = Literal["high-first", "low-first"]
 Word = Annotated[int, Field(ge=0, le=0xFFFF)]
 Mask = Annotated[int, Field(gt=0, le=0xFFFF)]
 Bit = Annotated[int, Field(ge=0, le=15)]
+Number = Annotated[float, In("")]  # also arithmetic, like 1370 / 65535
 Sentinels = Annotated[tuple[int | float, ...], ONE_OR_MORE]
 
 
@@ -78,15 +79,22 @@ class Expectation(State):
 
 
 class Flag(Bits):
-    """A status that spoils a reading whenever it differs from `healthy`."""
+    """A status that spoils a reading whenever it differs from `healthy`, or is below `least`."""
 
     healthy: Word = 0
+    least: Mask | None = None
     means: Literal["device fault", "open sensor", "not available", "out of range"] = "device fault"
 
     @model_validator(mode="after")
     def _healthy_fits(self) -> Self:
-        self.must_hold(self.healthy)
+        if self.least and "healthy" in self.model_fields_set:
+            raise ValueError("'healthy' and 'least' contradict each other; keep one")
+        self.must_hold(self.least or self.healthy)
         return self
+
+    def raised_by(self, word: int) -> bool:
+        status = self.taken_from(word)
+        return status < self.least if self.least else status != self.healthy
 
 
 class Step(Model):
@@ -181,12 +189,13 @@ class Point(Bits):
     type: Type | None = None
     word_order: Order | None = None
     byte_order: Order | None = None
-    scale: float = 1.0
-    offset: float = 0.0
+    scale: Number = 1.0
+    offset: Number = 0.0
     resolution: Annotated[float, Field(gt=0)] | None = None
     current_loop: tuple[float, float] | None = None  # the values at 4 and at 20 mA
     not_available: Sentinels = ()
     open_sensor: Sentinels = ()
+    out_of_range: Sentinels = ()
     flags: Annotated[tuple[Flag, ...], ONE_OR_MORE] = ()
     expect: Annotated[tuple[Expectation, ...], ONE_OR_MORE] = ()
     read_only: bool = False
@@ -213,11 +222,9 @@ class Point(Bits):
         if self.switch:
             for key in sorted(given & _NUMBERS_ONLY):
                 yield f"this point is on or off, so '{key}' means nothing; remove it"
-            if self.on is not None and self.off is not None:
-                if (self.taken_from(self.on), self.taken_from(self.off)) != (1, 0) and (
-                    self.bit is not None or where.is_bit
-                ):
-                    yield "the bit must be set in 'on' and clear in 'off'; correct them"
+            bits = [self.taken_from(word) for word in (self.on, self.off) if word is not None]
+            if (self.bit is not None or where.is_bit) and bits not in ([], [1, 0]):
+                yield "the bit must be set in 'on' and clear in 'off'; correct them"
         elif self.type is None and self.mask is None:
             yield f"{where} has no type; add 'type: s16' if it can be negative, or u16, f32, ..."
         elif self.before_on:
