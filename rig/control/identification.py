@@ -1,0 +1,225 @@
+"""Fits a lag plus a delay to any recorded drive signal and its response."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+FEWEST_READINGS = 10
+WORST_MISFIT = 0.05  # r.m.s. residual as a share of the response, above which a fit is poor
+_SEARCH_ROWS, _FIT_ROWS = 400, 20_000
+
+
+@dataclass(frozen=True)
+class LagDelay:
+    """gain * exp(-delay * s) / (lag * s + 1)"""
+
+    gain: float
+    lag: float
+    delay: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: LagDelay
+    u: LagDelay  # standard uncertainties, from the scatter about the fit
+    offset: float  # the measurement settles at offset + gain * drive (+ supply)
+    time: Array
+    measured: Array
+    fitted: Array
+    response: float  # the span of the part of the fit that the drive explains
+    observed_for: float  # seconds since the drive first changed
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.mean((self.measured - self.fitted) ** 2)))
+
+    @property
+    def noise(self) -> float:
+        """From the differences between readings, which a slow misfit does not reach."""
+        return float(np.std(np.diff(self.measured - self.fitted)) / math.sqrt(2))
+
+    @property
+    def misfit(self) -> float:
+        return self.rms / self.response if self.response else math.inf
+
+    @property
+    def levels_off(self) -> bool:
+        """If not, gain / lag is known, but neither of the two by itself."""
+        return self.model.lag < 3 * self.observed_for and self.u.gain < 0.2 * abs(self.model.gain)
+
+    @property
+    def responds(self) -> bool:
+        return self.response > 5 * self.noise
+
+    @property
+    def flaw(self) -> str | None:
+        """Why the model should not be relied on."""
+        if not self.responds:
+            return "the response is lost in the noise; use a larger step, or check the channels"
+        if self.misfit <= WORST_MISFIT:
+            return None
+        found = f"the residual is {self.misfit:.0%} of the response (at most {WORST_MISFIT:.0%})"
+        if self.noise > 0.7 * self.rms:
+            return f"{found}, mostly noise; use a larger step"
+        return (
+            f"{found}: the rig was disturbed, or it does not act like one lag and a delay; "
+            "repeat the test with everything else steady, or with a smaller step"
+        )
+
+
+class _Steps:
+    """A signal that is held between its samples, as the list of its changes."""
+
+    def __init__(self, time: Array, values: Array, before: float | None) -> None:
+        known = np.isfinite(values)
+        time, values = time[known], values[known]
+        self.before = float(values[0] if before is None else before)
+        change = np.diff(values, prepend=self.before)
+        self.time, self.level = time[change != 0], values[change != 0] - self.before
+        self.change = change[change != 0]
+
+    def lagged(self, time: Array, lag: float) -> Array:
+        """The exact response of a unit lag, for any spacing of the samples."""
+        if not len(self.time):
+            return np.zeros_like(time)
+        # What is left of all earlier changes is a running sum of exponentials, which would
+        # overflow unless it is summed as logarithms.
+        age = (self.time - self.time[0]) / lag
+        with np.errstate(divide="ignore"):
+            up, down = (
+                np.exp(np.logaddexp.accumulate(np.log(np.maximum(part, 0)) + age) - age)
+                for part in (self.change, -self.change)
+            )
+        last = np.searchsorted(self.time, time, side="right") - 1
+        fading = np.exp(-np.maximum(time - self.time[last], 0) / lag)
+        return np.where(last >= 0, self.level[last] - (up - down)[last] * fading, 0.0)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """For a given lag and delay the rest is linear, so only those two are searched."""
+
+    time: Array
+    measured: Array
+    drive: _Steps
+    supply: _Steps | None
+    start: float | None  # the level at rest; None if it is to be fitted, with a fading drift
+
+    def thinned(self, rows: int) -> "_Problem":
+        every = -(-len(self.time) // rows)
+        time, measured = self.time[::every], self.measured[::every]
+        return _Problem(time, measured, self.drive, self.supply, self.start)
+
+    def solve(self, lag: float, delay: float) -> tuple[Array, Array, Array]:
+        """The linear terms, their coefficients (the gain first) and the residual."""
+        columns = [self.drive.lagged(self.time - delay, lag)]
+        rest = self.measured - (self.start or 0.0)
+        if self.start is None:
+            columns += [np.ones_like(self.time), np.exp((self.time[0] - self.time) / lag)]
+        if self.supply:
+            rest = rest - self.supply.lagged(self.time - delay, lag)
+        terms = np.column_stack(columns)
+        coefficients = np.linalg.lstsq(terms, rest, rcond=None)[0]
+        return terms, coefficients, rest - terms @ coefficients
+
+    def residual(self, point: Array) -> Array:
+        return self.solve(math.exp(point[0]), point[1])[2]
+
+
+def fit_lag_delay(
+    time: Array,
+    measured: Array,
+    drive: Array,
+    drive_before: float | None = None,
+    *,
+    at_rest: bool = True,
+    supply: Array | None = None,
+) -> Fit:
+    """Least squares, with the drive held between samples and bad readings (NaN) left out.
+
+    `at_rest`: the measurement had settled when the record began. `supply` is a level that the
+    measurement follows one to one through the same lag. Raises ValueError if nothing can be fitted.
+    """
+    good = np.isfinite(measured)
+    signals = [each for each in (measured, drive, supply) if each is not None]
+    if any(np.isfinite(each).sum() < FEWEST_READINGS for each in signals):
+        raise ValueError(f"there are fewer than {FEWEST_READINGS} good readings; record for longer")
+    steps = _Steps(time, drive, drive_before)
+    if not len(steps.time):
+        raise ValueError("the drive never changes; give its earlier value as 'drive_before'")
+    carried = None if supply is None else _Steps(time, supply, None)
+    time, measured = time[good], measured[good]
+    after = time[time > steps.time[0]]
+    if len(np.unique(after)) < FEWEST_READINGS:
+        raise ValueError("the record ends as soon as the drive changes; record for longer")
+    start = float(np.mean(measured[: max(1, len(time) - len(after))])) if at_rest else None
+    problem = _Problem(time, measured, steps, carried, start)
+    observed_for = float(after[-1] - steps.time[0])
+    lag, delay = _search(problem, float(np.median(np.diff(np.unique(after)))), observed_for)
+    terms, coefficients, residual = problem.solve(lag, delay)
+    model = LagDelay(float(coefficients[0]), lag, delay)
+    level = float(coefficients[1]) if start is None else start
+    return Fit(
+        model,
+        _uncertainty(problem, model),
+        offset=level - model.gain * steps.before - (carried.before if carried else 0.0),
+        time=time,
+        measured=measured,
+        fitted=measured - residual,
+        response=float(np.ptp(model.gain * terms[:, 0])) if np.ptp(measured) else 0.0,
+        observed_for=observed_for,
+    )
+
+
+def _search(problem: _Problem, interval: float, duration: float) -> tuple[float, float]:
+    """A grid first, because a drive that repeats gives the delay several local minima."""
+    from scipy.optimize import least_squares
+
+    coarse, fine = problem.thinned(_SEARCH_ROWS), problem.thinned(_FIT_ROWS)
+    lags = np.linspace(math.log(interval), math.log(10 * duration), 10)
+    best_of_each_delay = [
+        min(
+            (float(np.sum(coarse.residual(np.array([lag, delay])) ** 2)), lag, delay)
+            for lag in lags
+        )
+        for delay in np.geomspace(interval / 2, 0.7 * duration, 20)
+    ]
+    bounds = ([math.log(interval / 20), 0.0], [math.log(100 * duration), 0.9 * duration])
+    scale = float(np.ptp(problem.measured)) or 1.0
+    found = [
+        least_squares(
+            lambda x: fine.residual(x) / scale, start, bounds=bounds, x_scale=[1, start[1]]
+        )
+        for _, *start in sorted(best_of_each_delay)[:3]
+    ]
+    log_lag, delay = min(found, key=lambda result: result.cost).x
+    return math.exp(log_lag), float(delay)
+
+
+def _uncertainty(problem: _Problem, model: LagDelay) -> LagDelay:
+    """Linearised, and widened for a residual that is correlated from one reading to the next."""
+    terms, coefficients, residual = problem.solve(model.lag, model.delay)
+    slopes = []
+    for lag_step, delay_step in ((model.lag * 1e-4, 0.0), (0.0, model.lag * 1e-4)):
+        moved = problem.solve(model.lag + lag_step, model.delay + delay_step)[0]
+        slopes.append((moved - terms) @ coefficients / (lag_step + delay_step))
+    jacobian = np.column_stack([terms[:, 0], *slopes, terms[:, 1:]])
+    sizes = np.linalg.norm(jacobian, axis=0)
+    squares, count = float(residual @ residual), len(residual)
+    if not sizes[:3].all():
+        return LagDelay(math.inf, math.inf, math.inf)
+    sizes[sizes == 0] = 1.0
+    sensitivity = (np.linalg.pinv(jacobian / sizes) / sizes[:, None])[:3]
+    alike = max(0.0, float(residual[1:] @ residual[:-1]) / squares) if squares else 0.0
+    widening = min((1 + alike) / max(1 - alike, 1e-12), count / 4)
+    variance = squares / (count - jacobian.shape[1])
+    variances = np.sum(sensitivity**2, axis=1) * variance * widening
+    if problem.start is not None:
+        # The level at rest comes from the few readings before the change, and shifts all others.
+        resting = max(1, int(np.sum(problem.time <= problem.drive.time[0])))
+        variances += sensitivity.sum(axis=1) ** 2 * variance / max(1.0, resting / widening)
+    return LagDelay(*map(float, np.sqrt(variances)))

@@ -1,0 +1,139 @@
+"""A lag plus a delay, fitted to the response to any recorded drive signal."""
+
+import math
+from typing import Self
+
+import numpy as np
+from pydantic import ValidationInfo, model_validator
+
+from rig.control.identification import Fit, fit_lag_delay
+from rig.control.tuning import as_sampled, simc
+from rig.evaluation import TIME, Figure, Findings, Readings, Row, Trace, Transient
+from rig.record.dataset import Span
+from rig.spec.fields import Amount, ChannelName, scope_of
+from rig.spec.units import Unit
+
+
+class StepResponse(Transient):
+    heading = "Step response"
+
+    measure: ChannelName
+    drive: ChannelName
+    drive_before: Amount | None = None
+    supply: ChannelName | None = None
+
+    @model_validator(mode="after")
+    def _units_fit(self, info: ValidationInfo) -> Self:
+        units = scope_of(info).units
+        if len({self.measure, self.drive, self.supply}) < 3:
+            raise ValueError("one channel is named twice; name the cause and the effect")
+        if self.drive_before and (driven := units.get(self.drive)):
+            self.drive_before.to(driven)
+        measured, supplied = units.get(self.measure), units.get(self.supply or "")
+        if measured and supplied and measured.dimension != supplied.dimension:
+            raise ValueError(f"'{self.supply}' is not in {measured.name}; name a channel that is")
+        return self
+
+    def evaluate(self, data: Readings) -> Findings:
+        found, spans = Findings(), self.spans(data)
+        for span in spans:
+            where = f"{span.name}: " if self.phase else ""
+            try:
+                fit = self._fit(data, span, data.nominal.reuse(self._began_at_rest, span))
+            except ValueError as error:
+                found.warn(f"{where}{error}")
+                self._add(found.row(span.name) if spans[1:] else found, None, data)
+                continue
+            if fit.flaw:
+                found.warn(f"{where}poor fit, so no gains are proposed: {fit.flaw}")
+            elif not fit.levels_off:
+                found.warn(
+                    f"{where}the response does not level off, so only its slope is known; "
+                    "record for longer to get the gain and the time constant"
+                )
+            self._add(found.row(span.name) if spans[1:] else found, fit, data)
+        return found
+
+    def figures(self, data: Readings, found: Findings) -> list[Figure]:
+        figures = []
+        for span in self.spans(data):
+            try:
+                fit = self._fit(data, span, data.reuse(self._began_at_rest, span))
+            except ValueError:
+                continue
+            rows, driven = data.rows(span), data.unit(self.drive)
+            drive = Trace(
+                self.drive,
+                data.time[rows],
+                data.read(self.drive, driven, rows),
+                "steps",
+                right=True,
+            )
+            figures.append(fit_figure(fit, self.measure, data.unit(self.measure), drive, driven))
+        return figures
+
+    def _fit(self, data: Readings, span: Span, at_rest: bool) -> Fit:
+        rows, own, driven = data.rows(span), data.unit(self.measure), data.unit(self.drive)
+        drive = data.read(self.drive, driven)
+        before = self.drive_before.to(driven) if self.drive_before else None
+        if before is None and rows.start and math.isfinite(drive[rows.start - 1]):
+            before = float(drive[rows.start - 1])
+        return fit_lag_delay(
+            data.time[rows],
+            data.read(self.measure, own, rows),
+            drive[rows],
+            before,
+            at_rest=at_rest,
+            supply=data.read(self.supply, own, rows) if self.supply else None,
+        )
+
+    def _began_at_rest(self, data: Readings, span: Span) -> bool:
+        """Taken to be so, unless a drift fits far better and leaves the gain well known."""
+        if self.drive_before is not None:
+            return True
+        resting, drifting = self._fit(data, span, True), self._fit(data, span, False)
+        return not (drifting.rms < resting.rms / 2 and drifting.levels_off)
+
+    def _add(self, row: Row, fit: Fit | None, data: Readings) -> None:
+        own, driven = data.unit(self.measure), data.unit(self.drive).name
+        step, scale = ("K", own.factor) if own.is_temperature else (own.name, 1.0)
+        per_drive = ratio(step, driven)
+        if fit is None or not fit.responds:
+            for name, unit in (("gain", per_drive), ("time_constant", "s"), ("dead_time", "s")):
+                row.add(name, None, unit, main=True)
+            return
+        model, u = fit.model, fit.u
+        gain, lag = (model.gain * scale, model.lag) if fit.levels_off else (None, None)
+        row.add("gain", gain, per_drive, "Gain", main=True, u_a=u.gain * scale)
+        row.add("time_constant", lag, "s", "Time constant", main=True, show="s", u_a=u.lag)
+        row.add("dead_time", model.delay, "s", "Dead time", show="s", u_a=u.delay)
+        row.add("slope", model.gain * scale / model.lag, ratio(per_drive, "s"), "Steepest slope")
+        row.add("rms", fit.rms * scale, step, "R.m.s. residual")
+        row.add("misfit", fit.misfit, "", "Residual over response", show="%")
+        row.add("good_fit", fit.flaw is None, label="Good fit")
+        if fit.flaw is None:
+            gains = simc(as_sampled(model, float(np.median(np.diff(np.unique(fit.time))))))
+            row.add("pi_gain", abs(gains.gain) / scale, ratio(driven, step), "Proposed gain")
+            row.add("pi_integral", gains.integral, "s", "Proposed integral time", show="s")
+
+
+def ratio(top: str, bottom: str) -> str:
+    """The name of one unit over another."""
+    if not bottom:
+        return top
+    top, bottom = (f"({name})" if "/" in name else name for name in (top or "1", bottom))
+    return f"{top}/{bottom}"
+
+
+def fit_figure(fit: Fit, measure: str, own: Unit, drive: Trace, driven: Unit) -> Figure:
+    return Figure(
+        "Measured and fitted response",
+        TIME,
+        f"{measure} [{own.name}]",
+        [
+            Trace(measure, fit.time, fit.measured),
+            Trace("fit", fit.time, fit.fitted, "dashed"),
+            drive,
+        ],
+        y_right=f"{drive.name} [{driven.name}]" if driven.name else drive.name,
+    )
