@@ -73,8 +73,7 @@ class Codec:
         )
 
     def decode(self, words: Sequence[int]) -> tuple[float, Quality]:
-        point = self.point
-        data = self.words.pack(*(reversed(words) if self.words_reversed else words))
+        point, data = self.point, self._bytes(words)
         if data in self.sentinels:
             return math.nan, self.sentinels[data]
         (raw,) = self.number.unpack(data)
@@ -96,17 +95,23 @@ class Codec:
 
     def encode(self, value: float, present: int = 0) -> Words:
         """`present` is the word that a bit goes into. Raises ValueError if the value cannot be."""
-        point, raw = self.point, self._raw(value)
+        words = self.words_of(self._raw(value), present)
+        if self._bytes(words) in self.sentinels:
+            raise ValueError(f"{value:g} is this register's code for a missing value")
+        return words
+
+    def words_of(self, raw: float, present: int = 0) -> Words:
+        point = self.point
         if point.on is not None and point.off is not None:
             return (point.on if raw else point.off,)
         if point.shares_word:
             (word,) = self.number.unpack(self.words.pack(present))
             raw = point.put_into(word, int(raw))
-        data = self.number.pack(raw)
-        if data in self.sentinels:
-            raise ValueError(f"{value:g} is this register's code for a missing value")
-        words = self.words.unpack(data)
+        words = self.words.unpack(self.number.pack(raw))
         return words[::-1] if self.words_reversed else words
+
+    def _bytes(self, words: Sequence[int]) -> bytes:
+        return self.words.pack(*(reversed(words) if self.words_reversed else words))
 
     def _raw(self, value: float) -> float:
         if self.point.switch:

@@ -250,8 +250,7 @@ class Modbus(Driver):
         for flag in point.flags:
             (word,) = self._words(Span(flag.register_))
             if flag.raised_by(word):
-                quality = Quality[flag.means.upper().replace(" ", "_")]
-                return quality, f"the status in {flag.register_} is 0x{word:04X}"
+                return flag.quality, f"the status in {flag.register_} is 0x{word:04X}"
         for state in point.needs if self.device.channels[channel].output else ():
             (word,) = self._words(Span(state.register_))
             if (found := state.taken_from(word)) != state.value:

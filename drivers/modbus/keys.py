@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from rig.spec.fields import ONE_OR_MORE, In, Model, Period, Seconds, Text
+from rig.spec.quality import Quality
 
 from .addresses import ADDRESSES, Register, RegisterName, RegisterSet
 
@@ -91,6 +92,10 @@ class Flag(Bits):
             raise ValueError("'healthy' and 'least' contradict each other; keep one")
         self.must_hold(self.least or self.healthy)
         return self
+
+    @property
+    def quality(self) -> Quality:
+        return Quality[self.means.upper().replace(" ", "_")]
 
     def raised_by(self, word: int) -> bool:
         status = self.taken_from(word)
