@@ -47,3 +47,4 @@ class Figure:
     log_x: bool = False
     log_y: bool = False
     marks: Sequence[tuple[float, str]] = ()  # labelled vertical lines
+    lanes: Sequence[str] = ()  # names in place of 0, 1, 2 ... on the y axis

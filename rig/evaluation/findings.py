@@ -126,3 +126,4 @@ class Outcome:
     found: Findings
     figures: tuple[Figure, ...] = ()
     draws: int = 0  # of a Monte Carlo run
+    of_points: bool = False  # its rows are the record's own points, in order

@@ -56,7 +56,9 @@ def run_evaluation(
         except Exception as error:
             found.warn(f"the figures could not be made: {describe(error)}")
     title = evaluation.title or evaluation.heading or kind.replace("-", " ").capitalize()
-    return Outcome(kind, title, found, figures, evaluation.monte_carlo or 0)
+    own = bool(data.points_read) and (points is None or points is record.points)
+    of_points = own and len(found.points) == len(record.points)
+    return Outcome(kind, title, found, figures, evaluation.monte_carlo or 0, of_points)
 
 
 def describe(error: Exception) -> str:

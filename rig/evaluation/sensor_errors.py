@@ -28,10 +28,10 @@ class Cause:
 
 
 class ErrorModel:
-    def __init__(self, record: Dataset) -> None:
+    def __init__(self, record: Dataset, *, stated: bool = True) -> None:
         self.record = record
         self.zeros = sorted(record.zeros, key=lambda zero: zero.time)
-        self.causes = [*self._sensor_causes(), *self._zero_causes()]
+        self.causes = [*self._sensor_causes(), *self._zero_causes()] if stated else []
         self.stated = {name for cause in self.causes for name in cause.sensors}
         self._formulas: dict[str, Expression | None] = {}
         self._sensors: dict[str, frozenset[str]] = {}

@@ -1,0 +1,52 @@
+"""Everything that is worked out from a record, before it is put into files or words."""
+
+from dataclasses import dataclass
+
+from rig.evaluation.findings import Outcome, Row
+from rig.evaluation.readings import Readings
+from rig.evaluation.runner import describe, run_evaluations
+from rig.evaluation.sensor_errors import ErrorModel
+from rig.evaluation.uncertainty import measured_points
+from rig.record.dataset import Dataset, Event
+from rig.report.loops import LoopScore, score_loops
+
+
+@dataclass
+class Conclusion:
+    data: Dataset
+    points: list[Row]
+    outcomes: list[Outcome]
+    loops: list[LoopScore]
+    warnings: list[str]  # about the record; each evaluation has its own
+
+    @property
+    def checks(self) -> list[Event]:
+        return [event for event in self.data.events if event.kind == "check"]
+
+    @property
+    def duration(self) -> float | None:
+        time = self.data.time
+        return None if self.data.rows_are_points or not len(time) else float(time[-1] - time[0])
+
+    @property
+    def all_warnings(self) -> list[str]:
+        inner = (f"{o.kind}: {text}" for o in self.outcomes for text in o.found.warnings)
+        return list(dict.fromkeys([*self.warnings, *inner]))
+
+
+def work_out(data: Dataset) -> Conclusion:
+    warnings = [*data.warnings, *(event.text for event in data.events if event.kind == "warning")]
+    try:
+        model = ErrorModel(data)
+    except ValueError as error:
+        warnings.append(f"there are no uncertainties: {describe(error)}")
+        model = ErrorModel(data, stated=False)
+    points = measured_points(Readings(data), model)
+    for number, (point, row) in enumerate(zip(data.points, points, strict=True), 1):
+        warnings += [f"point {number}: {text}" for text in point.warnings]
+        lacking = [name for name, value in row.values.items() if value.missing]
+        # A loop's set point and demand have no value while it is off, and that is no fault.
+        if lacking := [n for n in lacking if data.columns[n].role not in ("setpoint", "demand")]:
+            warnings.append(f"point {number}: no good reading of {', '.join(lacking)}")
+    outcomes = list(run_evaluations(data, model))
+    return Conclusion(data, points, outcomes, score_loops(data), list(dict.fromkeys(warnings)))

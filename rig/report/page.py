@@ -1,0 +1,205 @@
+"""report.html: one file that needs no network."""
+
+import importlib.util
+import itertools
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from rig.evaluation.figures import Figure
+from rig.evaluation.findings import Row, Value
+from rig.record.dataset import Column, Dataset
+from rig.report import overview
+from rig.report.charts import Chart
+from rig.report.conclusion import Conclusion
+from rig.report.numbers import (
+    clock,
+    display_for,
+    significant,
+    typeset_number,
+    typeset_unit,
+    value_text,
+)
+from rig.spec.units import duration_text
+
+_VERDICTS = {
+    "completed": ("good", "Completed"),
+    "failed": ("doubtful", "Completed, but a check or a point failed"),
+    "stopped": ("bad", "Stopped early; the rig was left safe"),
+    "interrupted": ("bad", "Interrupted: the record has no end"),
+    "unsafe": ("bad", "Safe state NOT confirmed: check the rig"),
+}
+_MOST_ROWS, _MOST_EVENTS, _MOST_SHARES, _COLUMNS_ON_A_PAGE = 200, 600, 6, 6
+_ROUTINE = ("step", "action", "note", "block", "quality")
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: list[tuple[str, str]]  # a name and a unit
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Budget:
+    title: str
+    text: str
+    interval: str
+    lines: list[tuple[str, str, str, float]]  # source, basis, contribution, share of the variance
+
+
+@dataclass
+class Charts:
+    """Numbers the figures as the page asks for them."""
+
+    conclusion: Conclusion
+    drawn: list[dict[str, Any]] = field(default_factory=list)
+
+    def add(self, figures: Iterable[Figure]) -> list[tuple[int, Figure]]:
+        added = []
+        for figure in figures:
+            if figure.traces:
+                self.drawn.append(Chart(figure, self.conclusion.data).as_json())
+                added.append((len(self.drawn), figure))
+        return added
+
+    def as_json(self) -> str:
+        return json.dumps(self.drawn, separators=(",", ":")).replace("<", "\\u003c")
+
+
+def plotly_script() -> str:
+    """The script that the plotly package ships, found without importing it."""
+    package = importlib.util.find_spec("plotly")
+    if package is None or package.origin is None:
+        raise ValueError("plotly is not installed; reinstall thermorig")
+    path = Path(package.origin).with_name("package_data") / "plotly.min.js"
+    return path.read_text(encoding="utf-8")
+
+
+def tables(rows: Sequence[Row]) -> list[Table]:
+    """Split so that each fits the width of a sheet; few rows of many values are turned over."""
+    shown = rows[:_MOST_ROWS]
+    labels = [row.label or str(number) for number, row in enumerate(shown, 1)]
+    columns = []
+    for name in dict.fromkeys(name for row in shown for name in row.values):
+        values = [row[name] for row in shown if name in row]
+        display = display_for(values)
+        cells = [typeset_number(display.text(row[name])) if name in row else "" for row in shown]
+        columns.append(((values[0].label or name, typeset_unit(display.unit)), cells))
+    if len(shown) <= _COLUMNS_ON_A_PAGE - 1 < len(columns):
+        turned = [[f"{n} [{unit}]" if unit else n, *cells] for (n, unit), cells in columns]
+        return [Table([("", ""), *((label, "") for label in labels)], turned)]
+    parts = range(0, len(columns), _COLUMNS_ON_A_PAGE)
+    return [
+        Table(
+            [("", ""), *(heading for heading, _ in part)],
+            [list(line) for line in zip(labels, *(cells for _, cells in part), strict=True)],
+        )
+        for part in (columns[start : start + _COLUMNS_ON_A_PAGE] for start in parts)
+    ]
+
+
+def typeset(value: Value) -> str:
+    display = display_for([value])
+    unit = "" if value.missing else typeset_unit(display.unit)
+    return f"{typeset_number(display.text(value))} {unit}".strip()
+
+
+def budgets(whole: Row, rows: Sequence[Row]) -> list[Budget]:
+    """Of each main result, and of each main column at the row where it is least certain."""
+    chosen = {value.label or name: value for name, value in whole.values.items() if value.main}
+    for name in dict.fromkeys(n for row in rows for n, value in row.values.items() if value.main):
+        known = [(n, row) for n, row in enumerate(rows, 1) if name in row and row[name].u]
+        if known:
+            number, row = max(known, key=lambda item: _relative(item[1][name]))
+            chosen[f"{row[name].label or name}, {row.label or f'point {number}'}"] = row[name]
+    return [_budget(title, value) for title, value in chosen.items() if value.u and value.budget]
+
+
+def _relative(value: Value) -> float:
+    return (value.u or 0.0) / (abs(value.number) or 1.0)
+
+
+def _budget(title: str, value: Value) -> Budget:
+    display = display_for([value])
+    unit = "K" if display.unit == "degC" else typeset_unit(display.unit)
+    total = sum(share.u**2 for share in value.budget)
+    parts = [(share.source, share.basis, share.u) for share in value.budget]
+    if len(parts) > _MOST_SHARES:
+        parts, rest = parts[: _MOST_SHARES - 1], parts[_MOST_SHARES - 1 :]
+        parts.append((f"{len(rest)} others", "", sum(u**2 for *_, u in rest) ** 0.5))
+    lines = [
+        (
+            source,
+            basis,
+            f"{typeset_number(significant(u * display.factor, 2))} {unit}",
+            u**2 / total,
+        )
+        for source, basis, u in parts
+    ]
+    ends = (significant(end * display.factor + display.offset) for end in value.interval or ())
+    return Budget(title, typeset(value), " to ".join(map(typeset_number, ends)), lines)
+
+
+def _accuracy_text(written: Any) -> str:
+    if isinstance(written, dict):
+        return ", ".join(f"{key} {value}" for key, value in written.items())
+    if isinstance(written, list | tuple):
+        return "; ".join(map(_accuracy_text, written))
+    return "" if written is None else str(written)
+
+
+def _channels(data: Dataset) -> Iterator[tuple[str, Column]]:
+    """Neighbours that differ only in name and height share a line."""
+    recorded = (c for c in data.columns.values() if c.role not in ("setpoint", "demand"))
+    for _, alike in itertools.groupby(recorded, lambda c: replace(c, name="", height=None)):
+        first, *rest = alike
+        names = [first.name, *(column.name for column in rest)]
+        yield (
+            ", ".join(names) if len(rest) < 4 else f"{names[0]} … {names[-1]} ({len(names)})",
+            first,
+        )
+
+
+def render(conclusion: Conclusion) -> str:
+    data = conclusion.data
+    events = list(data.events)
+    if len(events) > _MOST_EVENTS:
+        events = [event for event in events if event.kind not in _ROUTINE]
+    if len(events) > _MOST_EVENTS:
+        events = events[: _MOST_EVENTS // 2] + events[-_MOST_EVENTS // 2 :]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "accuracy": _accuracy_text,
+        "clock": clock,
+        "duration": duration_text,
+        "significant": significant,
+        "typeset": typeset,
+        "unit": typeset_unit,
+    }
+    return environment.get_template("report.html").render(
+        conclusion=conclusion,
+        data=data,
+        verdict=_VERDICTS.get(data.status, ("bad", data.status)),
+        cause=overview.first_cause(data),
+        events=events,
+        channels=_channels(data),
+        charts=Charts(conclusion),
+        overview=overview,
+        tables=tables,
+        budgets=budgets,
+        most_rows=_MOST_ROWS,
+        energy=value_text(Value(float(data.totals["energy"]), "J"))
+        if "energy" in data.totals
+        else "",
+        plotly_script=plotly_script,
+    )

@@ -1,0 +1,66 @@
+"""The main results as a few lines of plain text."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from rig.evaluation.findings import Outcome, Row
+from rig.report.conclusion import Conclusion
+from rig.report.numbers import display_for, value_text
+
+_MOST_ROWS, _MOST_COLUMNS, _MOST_WARNINGS = 12, 4, 12
+
+
+class Concluded(Protocol):
+    @property
+    def conclusion(self) -> Conclusion: ...
+
+
+def summary(result: Concluded) -> str:
+    """Results, failed checks and warnings. The caller says how the run ended."""
+    conclusion = result.conclusion
+    lines = [line for outcome in conclusion.outcomes for line in _outcome(outcome)]
+    if conclusion.points and not any(outcome.of_points for outcome in conclusion.outcomes):
+        columns = conclusion.data.columns
+        sensors = [n for n in conclusion.points[0].values if columns[n].role in ("input", "manual")]
+        lines = ["Points", *_table(conclusion.points, sensors), *lines]
+    if lines and conclusion.data.simulated:
+        lines.insert(0, "Simulated results, not measurements")
+    if any("±" in line for line in lines):
+        lines.append("(± is the expanded uncertainty, k = 2)")
+    lines += [f"Failed check: {c.text}" for c in conclusion.checks if not c.data.get("passed")]
+    warnings = conclusion.all_warnings
+    lines += [f"Warning: {text}" for text in warnings[:_MOST_WARNINGS]]
+    if len(warnings) > _MOST_WARNINGS:
+        lines.append(f"... and {len(warnings) - _MOST_WARNINGS} more warnings in the report")
+    return "\n".join(lines)
+
+
+def _outcome(outcome: Outcome) -> list[str]:
+    found = outcome.found
+    main = {name: value for name, value in found.values.items() if value.main}
+    shown = main or dict(list(found.values.items())[:_MOST_ROWS])
+    lines = _aligned([[value.label or name, value_text(value)] for name, value in shown.items()])
+    names = [name for row in found.points for name, value in row.values.items() if value.main]
+    if not names and not main:
+        names = [name for row in found.points for name in row.values]
+    lines += _table(found.points, list(dict.fromkeys(names)))
+    return [outcome.title, *lines] if lines else []
+
+
+def _table(rows: Sequence[Row], names: Sequence[str]) -> list[str]:
+    if not names:
+        return []
+    shown = rows[:_MOST_ROWS]
+    columns = [["", *(row.label or f"point {n}" for n, row in enumerate(shown, 1))]]
+    for name in names[:_MOST_COLUMNS]:
+        display = display_for(row[name] for row in rows if name in row)
+        heading = f"{name} [{display.unit}]" if display.unit else name
+        columns.append([heading, *(display.text(r[name]) if name in r else "" for r in shown)])
+    more = [f"  ... and {len(rows) - len(shown)} more"] if len(rows) > len(shown) else []
+    return _aligned(list(zip(*columns, strict=True))) + more
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    padded = (map(str.ljust, row, widths) for row in rows)
+    return [f"  {'   '.join(cells)}".rstrip() for cells in padded]
