@@ -15,7 +15,7 @@ class Actuators:
         self.safe = {c.name: c.output.safe for c in rig.outputs if c.output}
         self.held = {name: rig.channels[name].to_device(safe) for name, safe in self.safe.items()}
         self.faults: set[tuple[str, str]] = set()
-        self.changed = True  # an effect has changed since the plant last looked
+        self.changed: set[str] = set()  # since the plant last looked
         self._watched = [
             (c.name, str(c.device), c.traits.watchdog) for c in rig.outputs if c.traits.watchdog
         ]
@@ -51,7 +51,7 @@ class Actuators:
         at_rest = abs(self.held[output] - channel.to_device(safe)) <= channel.traits.resolution / 2
         idle = at_rest or ("ineffective", output) in self.faults
         self.values[self.rig.index[output]] = safe if idle else effect
-        self.changed = True
+        self.changed.add(output)
 
     def feed(self, now: float) -> None:
         for device in self.fed:
@@ -79,4 +79,4 @@ class Actuators:
     def restore(self, state: dict[str, Any]) -> None:
         self.held, self.fed = dict(state["held"]), dict(state["fed"])
         self.faults = {(kind, target) for kind, target in state["faults"]}
-        self.changed, self.next_check = True, 0.0
+        self.changed, self.next_check = set(self.held), 0.0

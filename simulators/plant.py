@@ -1,7 +1,10 @@
 """A simulated rig, behind the interface that `rig.engine.plant` describes."""
 
 import math
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from rig.engine.plant import Fault, HazardSeen
 from rig.spec.driver import Readings
@@ -9,10 +12,13 @@ from rig.spec.nodes import Node
 from rig.spec.problems import suggest
 from rig.spec.rigs import Rig
 from rig.spec.scope import Scope
+from rig.spec.units import unit
 
 from .actuators import Actuators
+from .component import Component
 from .description import Description, describe
 from .hazards import Hazard
+from .network import Network
 from .sensors import Sensors
 from .signals import Response
 
@@ -34,11 +40,14 @@ class Simulation:
         self._index = {name: position for position, name in enumerate(description.names)}
         self._values = [0.0] * len(self._index)
         self._actuators = Actuators(rig, self._values)
-        self._sensors = Sensors(rig, description.probes, self.seed)
+        self._sensors = self._fit_sensors()
         self._hazards = [Hazard(name, keys) for name, keys in description.hazards.items()]
-        self._sensed = [
-            self._index[r.name] for r in description.rules if r.name in description.probes
-        ]
+        wanted = {name: self._index[name] for name in description.used}
+        self._network = Network(description.layout, self._values, wanted, self._actuators.safe)
+        self._lances = [self._lance(name) for name in dict.fromkeys(description.immersed.values())]
+        self._sensed = [i for i, c in enumerate(rig.inputs) if c.name not in description.immersed]
+        self._start_at_rest()
+        self._network.start()
         self._start_at_rest()
         self._rules = [
             (
@@ -49,12 +58,37 @@ class Simulation:
             )
             for rule in description.rules
         ]
+        self._has_signals = any(not rule.is_instant for rule in description.rules)
         self._follow(0.0)
         self._sensors.start()
+
+    def _fit_sensors(self) -> Sensors:
+        description = self.description
+        return Sensors(self.rig, description.probes, self.seed, description.keys.draw_errors)
+
+    def _lance(self, component: str) -> Callable[[], None]:
+        """A function that updates the true values of all sensors in this component."""
+        immersed, values = self.description.immersed, self._values
+        inside = [c for c in self.rig.inputs if immersed.get(c.name) == component]
+        profile = self._network.components[component].profile(np.array([c.height for c in inside]))
+        positions = np.array([self._index[c.name] for c in inside])
+        factors, shifts = np.array([unit("degC").conversion(c.unit) for c in inside]).T
+        converts = any(c.unit.name != "degC" for c in inside)
+        used = [self._index[c.name] for c in inside if c.name in self.description.used]
+
+        def update() -> None:
+            true = self._sensors.true
+            true[positions] = profile() * factors + shifts if converts else profile()
+            for position in used:
+                values[position] = true.item(position)
+
+        return update
 
     def _start_at_rest(self) -> None:
         """Each signal begins where it would settle with every output safe."""
         values = self._values
+        for update in self._lances:
+            update()
         for _ in range(_SETTLING_ROUNDS):
             before = list(values)
             for rule in self.description.rules:
@@ -76,9 +110,14 @@ class Simulation:
 
     def _step(self, end: float) -> None:
         began, values = self.time, self._values
-        if self._actuators.changed:
-            self._actuators.changed = False
-            self._follow(began)
+        if changed := self._actuators.changed:
+            self._network.notice(changed, began)
+            changed.clear()
+            if self._has_signals:
+                self._follow(began)  # a write is a jump, not a slope over the step
+        self._network.step(began, end - began)
+        for update in self._lances:
+            update()
         self._follow(end)
         self._sensors.step(end - began)
         for hazard in self._hazards:
@@ -121,15 +160,22 @@ class Simulation:
         self._actuators.set_fault(fault, False)
 
     def truth(self) -> dict[str, float]:
-        return {
-            c.name: self._values[self._index[c.name]] for c in self.rig.inputs + self.rig.outputs
-        }
+        """Also of each reading that is typed in, if it has a model."""
+        found = {c.name: self._sensors.true.item(i) for i, c in enumerate(self.rig.inputs)}
+        for name, channel in self.rig.channels.items():
+            if channel.output or (channel.role == "manual" and name in self.description.probes):
+                found[name] = self._values[self._index[name]]
+        return found
+
+    def component(self, name: str) -> Component:
+        """For a look at what no sensor shows."""
+        return self._network.components[name]
 
     def hazards(self) -> list[HazardSeen]:
         return [hazard.worst for hazard in self._hazards if hazard.worst]
 
     def totals(self) -> dict[str, float]:
-        return {}
+        return self._network.totals() if self._network.components else {}
 
     def snapshot(self) -> Any:
         return {
@@ -141,12 +187,16 @@ class Simulation:
                 for _, _, memory, response in self._rules
             ],
             "actuators": self._actuators.snapshot(),
+            "network": self._network.snapshot(),
             "sensors": self._sensors.snapshot(),
             "hazards": [hazard.snapshot() for hazard in self._hazards],
         }
 
     def restore(self, state: Any) -> None:
-        self.time, self.seed, self._values[:] = state["time"], state["seed"], state["values"]
+        self.time, self._values[:] = state["time"], state["values"]
+        if state["seed"] != self.seed:
+            self.seed = state["seed"]
+            self._sensors = self._fit_sensors()
         for (_, _, memory, response), (cells, kept) in zip(
             self._rules, state["rules"], strict=True
         ):
@@ -154,7 +204,7 @@ class Simulation:
             if response:
                 response.restore(kept)
         self._actuators.restore(state["actuators"])
-        self._sensors = Sensors(self.rig, self.description.probes, self.seed)
+        self._network.restore(state["network"])
         self._sensors.restore(state["sensors"])
         for hazard, kept in zip(self._hazards, state["hazards"], strict=True):
             hazard.restore(kept)

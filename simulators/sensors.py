@@ -1,6 +1,7 @@
 """From true values to what the devices report: lag, errors, faults, resolution and scan time."""
 
 import math
+import random
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rig.engine.plant import Fault
+from rig.spec.accuracy import Error, channel_errors, device_errors
 from rig.spec.driver import Readings
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
@@ -25,13 +27,12 @@ class Probe:
     lag: float = 0.0
     noise: float = 0.0
     offset: float = 0.0
-    gain: float = 1.0
 
 
 class Sensors:
     """All inputs of a rig as arrays. Fill `true`, then call `step`."""
 
-    def __init__(self, rig: Rig, probes: Mapping[str, Probe], seed: int) -> None:
+    def __init__(self, rig: Rig, probes: Mapping[str, Probe], seed: int, draw_errors: bool) -> None:
         self.channels, self.index, self.seed = rig.inputs, rig.index, seed
         size = len(self.channels)
         self.true, self.before, self.behind = np.zeros(size), np.zeros(size), np.zeros(size)
@@ -49,7 +50,15 @@ class Sensors:
         self.due = dict.fromkeys(self._paces, 0.0)
         self._lag_step = 0.0
         self._prepare_conversion()
-        self.fit([probes[channel.name] for channel in self.channels])
+        fitted = [probes[channel.name] for channel in self.channels]
+        self._lags = np.array([probe.lag for probe in fitted])
+        self._noise = self._slope * [probe.noise for probe in fitted]
+        self._bias = self._slope * [probe.offset for probe in fitted] + self._zero
+        self._gain = self._slope.copy()
+        self._kinked: list[tuple[Error, Array]] = []
+        self._block_number = -1
+        for error, draws in _drawn_errors(rig, seed).items() if draw_errors else ():
+            self._add_error(error, draws * self._slope)
 
     def _span_of(self, device: str) -> slice:
         own = [i for i, channel in enumerate(self.channels) if channel.device == device]
@@ -69,12 +78,12 @@ class Sensors:
         self._zero = np.array([zero for zero, _ in lines]) / self._resolution
         self._slope = np.array([one - zero for zero, one in lines]) / self._resolution
 
-    def fit(self, probes: list[Probe]) -> None:
-        self._lags = np.array([probe.lag for probe in probes])
-        self._gain = self._slope * [probe.gain for probe in probes]
-        self._noise = self._slope * [probe.noise for probe in probes]
-        self._bias = self._slope * [probe.offset for probe in probes] + self._zero
-        self._block_number = -1
+    def _add_error(self, error: Error, draws: Array) -> None:
+        if error.fixed and error.share:
+            self._kinked.append((error, draws))
+        else:
+            self._gain += draws * error.share
+            self._bias += draws * error.size(0.0)
 
     def start(self) -> None:
         """Every sensor has been in place for long."""
@@ -124,12 +133,16 @@ class Sensors:
         self.count += 1
         if number != self._block_number:
             # Each block has its own generator, so that the count is all the state there is.
-            draws = np.random.default_rng([self.seed, 0, number])
-            self._block = draws.standard_normal((_BLOCK, len(self.true))) * self._noise + self._bias
+            generator = np.random.default_rng([self.seed, 0, number])
+            self._block = (
+                generator.standard_normal((_BLOCK, len(self.true))) * self._noise + self._bias
+            )
             self._block_number = number
         steps = self.true + self.behind
         steps *= self._gain
         steps += self._block[row]
+        for error, draws in self._kinked:
+            steps += draws * error.size(self.true)
         for fault, (since, _) in self.faults.items():
             if fault.kind == "drifting":
                 position = self.index[fault.target]
@@ -162,3 +175,21 @@ class Sensors:
         self.true[:], self.before[:], self.behind[:], self.last[:] = state["arrays"]
         self.count, self.due = state["count"], dict(state["due"])
         self.faults = {Fault(*row[:3]): (row[3], row[4]) for row in state["faults"]}
+
+
+def _drawn_errors(rig: Rig, seed: int) -> dict[Error, Array]:
+    """For each error that an accuracy states, its draw on every input (0 where it is absent)."""
+    generator = random.Random(seed)
+    shared: dict[tuple[str, str], float] = {}
+    found: dict[Error, Array] = {}
+    for position, channel in enumerate(rig.inputs):
+        device = rig.devices[str(channel.device)]
+        for error in (
+            *channel_errors(channel.accuracy, channel.unit, channel.range),
+            *device_errors(device.accuracy, device.name, channel.unit, channel.range),
+        ):
+            draw = error.draw(generator)
+            if error.shared:
+                draw = shared.setdefault((error.shared, error.text), draw)
+            found.setdefault(error, np.zeros(len(rig.inputs)))[position] += draw
+    return found

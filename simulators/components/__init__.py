@@ -1,0 +1,36 @@
+"""The bundled components. Each is imported only by a rig that uses it."""
+
+import importlib
+
+from rig.spec import plugins
+from rig.spec.problems import suggest
+
+from ..component import Component
+
+BUNDLED = {
+    "diverter": "fittings:Diverter",
+    "heater": "vessels:Heater",
+    "junction": "fittings:Junction",
+    "overflow": "vessels:Overflow",
+    "pipe": "pipe:Pipe",
+    "pump": "fittings:Pump",
+    "stirred-tank": "vessels:StirredTank",
+    "stratified-tank": "stratified:StratifiedTank",
+    "supply": "fittings:Supply",
+    "valve": "fittings:Valve",
+}
+
+
+def component_type(name: object) -> type[Component]:
+    """Raises ValueError with a remedy."""
+    if isinstance(name, str) and name in BUNDLED:
+        module, _, attribute = BUNDLED[name].partition(":")
+        found = getattr(importlib.import_module(f".{module}", __name__), attribute)
+    elif isinstance(name, str) and name in plugins.available("component"):
+        found = plugins.load_plugin("component", name)
+    else:
+        known = sorted([*BUNDLED, *plugins.available("component")])
+        raise ValueError(f"unknown component type '{name}'; {suggest(name, known)}")
+    if not (isinstance(found, type) and issubclass(found, Component)):
+        raise ValueError(f"'{name}' is no component; derive it from {Component.__module__}")
+    return found
