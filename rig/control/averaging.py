@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from rig.control.settling_history import Floats
 
 _FEWEST_FOR_CORRELATION = 8
 _DRIFT_ERRORS = 3.5
+_UNMISTAKABLE = 20  # times the noise from one reading to the next
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,20 @@ def drifted(time: Floats, values: Floats, tolerance: float) -> bool:
     change = float(place @ level / (place @ place))
     error = _error_of_mean(level - change * place, fitted=2) / float(place.std())
     # Student's t, near enough, for an error that is itself estimated from few readings.
-    errors = _DRIFT_ERRORS * (1 + 4 / (count - 2) + 30 / (count - 2) ** 2)
-    if abs(change) > max(tolerance, errors * error):
+    errors = _DRIFT_ERRORS * (1 + 3 / (count - 2) + 12 / (count - 2) ** 2)
+    margin = errors * error
+    if count >= _FEWEST_FOR_CORRELATION:
+        # A step or a curve would pass for correlated noise about the line.
+        margin = min(margin, _UNMISTAKABLE * _jitter(values))
+    if abs(change) > max(tolerance, margin):
         return True
     return count >= 20 and _strayed(values, tolerance)
+
+
+def _jitter(values: Floats) -> float:
+    """The noise from one reading to the next, leaving out the two bends of one step."""
+    bends = np.sort(np.abs(np.diff(values, 2)))[:-2]
+    return math.sqrt(float(np.mean(bends**2)) / 6)
 
 
 def _strayed(values: Floats, tolerance: float) -> bool:

@@ -34,6 +34,7 @@ class Bands:
 
     def _restart(self, time: float) -> None:
         self._since = self._now = time
+        # Until the rate is known, any instrument with two readings in a window is fast enough.
         self._interval = self._window / 2 / _GAP_INTERVALS
         self._older, self._newer = _Sum(), _Sum()
         self._highest: deque[tuple[float, float]] = deque()
@@ -47,10 +48,6 @@ class Bands:
         interval = time - self._now
         if 0 <= interval <= max(_LONGEST_GAP * self._window, _GAP_INTERVALS * self._interval):
             self._interval = interval
-        elif self._now == self._since and interval > 0:
-            # Until there are two readings, a gap cannot be told from a slow instrument.
-            self._interval = interval
-            self._since = self._since if interval <= self._window / 2 else time - self._window / 2
         else:
             self._restart(time)
         self._now = time

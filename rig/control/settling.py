@@ -9,7 +9,8 @@ from rig.control.settling_swing import find_swing
 from rig.control.settling_target import hold
 
 _FEWEST_POINTS = 12
-_RISK_TO_ACCEPT = 0.02
+_POINTS_FOR_SWINGS = 512
+_RISK_TO_ACCEPT = 0.05
 _RISK_TO_WITHDRAW = 0.3
 _RISK_TO_OVERRULE = 0.9
 _MOST_SCATTER = 0.6  # tolerances: a sine of this r.m.s. all but fills the band
@@ -26,6 +27,7 @@ class Verdict:
 
 
 NO_READINGS = Verdict(False, "no good readings")
+_TOO_NOISY = Verdict(False, "too noisy for this tolerance", unreachable=True)
 _TOO_EARLY = Verdict(False, "too few readings yet")
 
 
@@ -81,15 +83,23 @@ class Settling:
                 scatter_of_means(values, 1), 2 * scatter_of_means(values, 1 + len(values) // 400)
             )
             self._reach = self._tolerance + self._resolution() + 3 * noise
-        pace = min(watched, self._slowest / (1 if self._target is None else 4))
-        soon = pace / 16 if verdict.time_left is None or verdict.steady else verdict.time_left / 2
-        self._due = time + min(max(soon, pace / 40), max(pace / 4, watched / 16))
+        self._due = time + self._pause(watched, watched / (len(times) - 1))
+
+    def _pause(self, watched: float, interval: float) -> float:
+        """Time until the next review, which costs as much as hundreds of readings."""
+        pace = min(watched, self._slowest / (1 if self._target is None else 3))
+        time_left = self._verdict.time_left
+        if self._verdict.steady or self._verdict.unreachable:
+            return max(pace / 12, 4 * interval)
+        soon = pace / 12 if time_left is None else time_left / 2
+        return min(max(soon, pace / 30, 1.5 * interval), max(pace / 4, watched / 12))
 
     def _judge_free(self, times: Floats, values: Floats) -> Verdict:
         watched = float(times[-1] - times[0])
         least = _SHORTEST_WATCH * self._slowest
         # The crest of a slow swing looks settled through a window much shorter than the swing.
-        options = self._forecasts(times, values, max(least, min(watched, self._slowest) / 3))
+        wide = min(watched, max(self._slowest, 96 * watched / len(times))) / 3
+        options = self._forecasts(times, values, max(least, wide))
         best = min(options, key=lambda option: option.doubt)
         for shorter in options[: options.index(best)]:
             if shorter.risk > _RISK_TO_OVERRULE and best.risk < _RISK_TO_WITHDRAW:
@@ -125,11 +135,15 @@ class Settling:
 
     def _objection(self, times: Floats, values: Floats, verdict: Verdict) -> Verdict | None:
         """What speaks against the signal whatever its trend: an oscillation or too much noise."""
-        if swing := find_swing(times, values, self._tolerance, self._slowest):
+        swing = find_swing(
+            *self._history.recent(_POINTS_FOR_SWINGS), self._tolerance, self._slowest
+        )
+        was_noisy = self._verdict is _TOO_NOISY
+        if swing and (swing.sustained or not was_noisy):
             reason = f"oscillating with a period of {float(f'{swing.period:.2g}'):g} s"
             return Verdict(False, reason, unreachable=swing.sustained)
-        if not verdict.steady and self._too_noisy(times, values):
-            return Verdict(False, "too noisy for this tolerance", unreachable=True)
+        if (was_noisy or not verdict.steady) and self._too_noisy(times, values):
+            return _TOO_NOISY
         return None
 
     def _too_noisy(self, times: Floats, values: Floats) -> bool:
@@ -139,10 +153,17 @@ class Settling:
         interval = float(times[-1] - times[0]) / (len(times) - 1)
         widest = self._history.capacity(interval) / bin_count(self._slowest, interval)
         count = int(min(len(values) // 64, widest))
-        limit = 1.5 * _MOST_SCATTER * self._tolerance * math.sqrt(widest / count)
-        # Noise lasts, and so shows in both halves; a transient does not.
+        limit = _MOST_SCATTER * self._tolerance * math.sqrt(widest / count)
         half = len(values) // 2
-        return all(scatter_of_means(part, count) > limit for part in (values[half:], values[:half]))
+        newer = scatter_of_means(values[half:], count)
+        fine = max(count // 4, 1)
+        lately = scatter_of_means(values[-max(half // 4, 32) :], fine)
+        if lately < scatter_of_means(values[half:], fine) / 3:
+            return False
+        if self._verdict is _TOO_NOISY:
+            return newer > 0.7 * limit
+        # Noise lasts, and so is alike in both halves; a transient is not.
+        return newer > 1.6 * limit and 0.7 < scatter_of_means(values[:half], count) / newer < 1.4
 
     def _forecasts(self, times: Floats, values: Floats, shortest: float) -> list[Forecast]:
         return forecasts(

@@ -16,14 +16,14 @@ import numpy as np
 
 from rig.control.settling_history import Floats
 
-_GRID = np.linspace(1.0, 0.0, 28)[:, None]
+_GRID = np.linspace(1.0, 0.0, 48)[:, None]
 _WINDOW_RATIO = 1.45
 # Priors. Sizes are in tolerances.
 _TAIL_SIZE = 3.0
 _TAIL_ODDS = 1.0
 _OPPOSED_TAIL_ODDS = 0.05
 _SMALL_DECAY = 5.0
-_NO_DECAY_ODDS = 10.0
+_NO_DECAY_ODDS = 20.0  # against each tau of the grid
 _LEAST_NOISE = 1e-3
 
 
@@ -47,6 +47,36 @@ class _Windows:
     lengths: Floats
 
 
+@dataclass(frozen=True)
+class _Regression:
+    """Least-squares sums by [window, tau]. Amplitudes are those at the start of the window.
+
+    The decay's amplitude is `alone - shared * tail`, which leaves one equation for the tail's:
+    `tail_norm * tail = tail_along`. The last tau is `slowest`, so its shape is the tail's.
+    """
+
+    taus: Floats
+    levels: Floats  # mean of each shape over the window
+    now: Floats  # and its present value
+    norm: Floats
+    alone: Floats
+    shared: Floats
+    tail_norm: Floats
+    tail_along: Floats
+    scatter: Floats
+    noise: Floats  # variance
+
+
+@dataclass(frozen=True)
+class _Models:
+    """The posterior, by [without or with a tail, window, tau]."""
+
+    weights: Floats
+    decay: Floats
+    tail: Floats
+    variance: Floats  # of the change that remains
+
+
 def bin_count(slowest: float, interval: float) -> int:
     return int(min(max(slowest / interval / 4, 12), 32))
 
@@ -61,20 +91,25 @@ def forecasts(
 ) -> list[Forecast]:
     """A forecast from each window of at least `shortest`, or else from all the data."""
     windows = _cut(times, (values - values[-1]) / tolerance, slowest, shortest)
-    columns = _posterior(windows, slowest, resolution / tolerance)
-    last = float(values[-1])
-    return [
-        Forecast(
-            last + final * tolerance,
-            remaining * tolerance,
-            doubt * tolerance,
-            risk,
-            tau,
-            length,
-            scatter * tolerance,
-        )
-        for final, remaining, doubt, risk, tau, length, scatter in np.array(columns).T.tolist()
-    ]
+    fit = _regress(windows, slowest, resolution / tolerance)
+    models = _models(fit)
+    level_variance = fit.noise / windows.values.shape[1]
+    left = models.decay * fit.now + models.tail * fit.now[:, -1:]
+    offset = models.decay * fit.levels + models.tail * fit.levels[:, -1:]
+    variance = models.variance + level_variance
+    risk = _beyond_one(left, np.sqrt(variance))
+    each = np.stack((offset, left, variance + left**2, risk, np.broadcast_to(fit.taus, risk.shape)))
+    offset, left, square, risk, tau = np.einsum("qfwt,fwt->qw", each, models.weights)
+    columns = (
+        values[-1] + (windows.values.mean(axis=1) - offset) * tolerance,
+        left * tolerance,
+        np.sqrt(np.maximum(square - left**2, level_variance[:, 0])) * tolerance,
+        risk,
+        tau,
+        windows.lengths,
+        fit.scatter * tolerance,
+    )
+    return [Forecast(*row) for row in np.array(columns).T.tolist()]
 
 
 def _cut(times: Floats, values: Floats, slowest: float, shortest: float) -> _Windows:
@@ -92,78 +127,74 @@ def _cut(times: Floats, values: Floats, slowest: float, shortest: float) -> _Win
     return _Windows(ages, means, ages[:, 0] + ages[:, -1] + interval)
 
 
-def _posterior(windows: _Windows, slowest: float, resolution: float) -> list[Floats]:
-    """Arrays are indexed [model family, window, tau, bin], less the axes that do not apply."""
-    bins = windows.values.shape[1]
+def _regress(windows: _Windows, slowest: float, resolution: float) -> _Regression:
     start = windows.ages[:, :1]
     fastest = np.minimum(windows.lengths / 12, slowest / 6)
     taus = (slowest * (fastest / slowest) ** _GRID).T
     shapes = np.exp((windows.ages - start)[:, None, :] / taus[:, :, None])
     levels = shapes.mean(axis=2)
     shapes -= levels[:, :, None]
-    now = np.exp(-start / taus)
-    mean = windows.values.mean(axis=1, keepdims=True)
-    data = windows.values - mean
+    data = windows.values - windows.values.mean(axis=1, keepdims=True)
 
-    # The decay's amplitude is solved first, which leaves one equation for the tail's.
     norm = np.einsum("wtb,wtb->wt", shapes, shapes)
-    along = np.einsum("wtb,wb->wt", shapes, data)
-    overlap = np.einsum("wtb,wb->wt", shapes, shapes[:, -1])
-    alone, shared = along / norm, overlap / norm
-    tail_norm = np.maximum(norm[:, -1:] - overlap * shared, 0.0)
-    tail_along = along[:, -1:] - overlap * alone
+    alone = np.einsum("wtb,wb->wt", shapes, data) / norm
+    shared = np.einsum("wtb,wb->wt", shapes, shapes[:, -1]) / norm
+    tail_norm = np.maximum(norm[:, -1:] - norm * shared**2, 0.0)
+    tail_along = (norm * alone)[:, -1:] - norm * shared * alone
 
-    rows = np.arange(len(data))
-    free_tail = tail_along / (tail_norm + 1e-7 * norm[:, -1:])
-    best = np.argmax(along * alone + tail_along * free_tail, axis=1)
+    tail = tail_along / (tail_norm + 1e-7 * norm[:, -1:])
+    explained = norm * alone**2 + tail_along * tail
+    rows, best = np.arange(len(data)), np.argmax(explained, axis=1)
     residuals = (
         data
-        - (alone - shared * free_tail)[rows, best, None] * shapes[rows, best]
-        - free_tail[rows, best, None] * shapes[:, -1]
+        - (alone - shared * tail)[rows, best, None] * shapes[rows, best]
+        - tail[rows, best, None] * shapes[:, -1]
     )
-    scatter = np.sqrt(np.einsum("wb,wb->w", residuals, residuals) / (bins - 4))
-    noise = _noise_variance(residuals, scatter, data, resolution)[:, None]
+    scatter = np.sqrt(np.einsum("wb,wb->w", residuals, residuals) / (data.shape[1] - 4))
+    # Clean data would single out one tau of the grid and let a false tail make up the difference.
+    # Enough noise is therefore assumed to keep its neighbours in play.
+    inner = np.clip(best, 1, len(_GRID) - 3)
+    sharpness = 2 * explained[rows, inner] - explained[rows, inner - 1] - explained[rows, inner + 1]
+    noise = _noise_variance(residuals, scatter, data, resolution) + np.maximum(sharpness, 0) / 6
+    now = np.exp(-start / taus)
+    return _Regression(
+        taus, levels, now, norm, alone, shared, tail_norm, tail_along, scatter, noise[:, None]
+    )
 
-    # Families: the decay alone, and the decay with a tail.
-    tail_prior = (_TAIL_SIZE / np.maximum(now[:, -1:], 0.1)) ** 2
-    tail_prior = np.stack((0 * tail_prior, tail_prior))
-    shrink = 1 + tail_prior * tail_norm / noise
-    tail_variance = tail_prior / shrink
-    tail = tail_variance * tail_along / noise
-    decay = alone - shared * tail
-    decay_variance = noise / norm + shared**2 * tail_variance
-    evidence = (along * alone + tail_along * tail) / (2 * noise) + np.log(
-        np.sqrt(noise / norm / shrink) / (np.sqrt(decay**2 + decay_variance) + _SMALL_DECAY)
-    )
+
+def _models(fit: _Regression) -> _Models:
+    tail_prior = (_TAIL_SIZE / np.maximum(fit.now[:, -1:], 0.1)) ** 2
+    priors = np.stack((0 * tail_prior, tail_prior))
+    shrink = 1 + priors * fit.tail_norm / fit.noise
+    tail_variance = priors / shrink
+    tail = tail_variance * fit.tail_along / fit.noise
+    decay = fit.alone - fit.shared * tail
+    own_variance = fit.noise / fit.norm
+    size = np.sqrt(decay**2 + own_variance + fit.shared**2 * tail_variance)
+    evidence = (fit.norm * fit.alone**2 + fit.tail_along * tail) / (2 * fit.noise)
+    evidence += np.log(np.sqrt(own_variance / shrink) / (size + _SMALL_DECAY))
+
     # Lags in a row pull the same way, which puts the tail between nothing and the whole decay.
-    half = alone / shared / 2
-    reach = np.abs(half) + np.sqrt(noise / norm) / shared / 2
+    half = fit.alone / fit.shared / 2
+    reach = np.abs(half) + np.sqrt(own_variance) / fit.shared / 2
     opposed = _beyond_one((tail[1] - half) / reach, np.sqrt(tail_variance[1]) / reach)
     evidence[1] += np.log(_TAIL_ODDS * (1 - opposed) + _OPPOSED_TAIL_ODDS * opposed)
-    remaining = decay * now + tail * now[:, -1:]
-    variance = noise / norm * now**2 + tail_variance * (now[:, -1:] - shared * now) ** 2
-    final = mean - decay * levels - tail * levels[:, -1:]
+    variance = (
+        own_variance * fit.now**2 + tail_variance * (fit.now[:, -1:] - fit.shared * fit.now) ** 2
+    )
+    # An opposed tail may only be standing in for an S-shaped start, and so may not be there.
+    variance[1] += opposed * (tail[1] * fit.now[:, -1:]) ** 2 / 4
 
     # With tau = slowest the two terms coincide: that place serves for the tail alone.
-    precision = norm[:, -1] / noise[:, 0] + 1 / tail_prior[1, :, 0]
-    only = along[:, -1] / noise[:, 0] / precision
-    evidence[1, :, -1] = only**2 * precision / 2 + np.log(
-        _NO_DECAY_ODDS / np.sqrt(precision * tail_prior[1, :, 0])
+    precision = 1 / own_variance[:, -1] + 1 / tail_prior[:, 0]
+    decay[1, :, -1] = 0.0
+    tail[1, :, -1] = fit.alone[:, -1] / own_variance[:, -1] / precision
+    variance[1, :, -1] = fit.now[:, -1] ** 2 / precision
+    evidence[1, :, -1] = tail[1, :, -1] ** 2 * precision / 2 + np.log(
+        _NO_DECAY_ODDS / np.sqrt(precision * tail_prior[:, 0])
     )
-    remaining[1, :, -1] = only * now[:, -1]
-    variance[1, :, -1] = now[:, -1] ** 2 / precision
-    final[1, :, -1] = mean[:, 0] - only * levels[:, -1]
-
     weights = np.exp(evidence - evidence.max(axis=(0, 2), keepdims=True))
-    weights /= weights.sum(axis=(0, 2), keepdims=True)
-    variance += noise / bins
-    risk = _beyond_one(remaining, np.sqrt(variance))
-    quantities = np.stack(
-        (final, remaining, variance + remaining**2, risk, np.broadcast_to(taus, risk.shape))
-    )
-    heading, left, square, chance, tau = np.einsum("qfwt,fwt->qw", quantities, weights)
-    doubt = np.sqrt(np.maximum(square - left**2, noise[:, 0] / bins))
-    return [heading, left, doubt, chance, tau, windows.lengths, scatter]
+    return _Models(weights / weights.sum(axis=(0, 2), keepdims=True), decay, tail, variance)
 
 
 def _noise_variance(residuals: Floats, scatter: Floats, data: Floats, resolution: float) -> Floats:

@@ -71,11 +71,11 @@ class History:
         if len(self._times) > 3 * _MOST_POINTS:
             del self._times[:_MOST_POINTS], self._values[:_MOST_POINTS]
 
-    def recent(self) -> tuple[Floats, Floats]:
-        """Times and values within reach, oldest first."""
+    def recent(self, points: int = _FEWEST_POINTS) -> tuple[Floats, Floats]:
+        """Times and values, oldest first: those within the span, or `points` if that is more."""
         first = min(
             bisect_left(self._times, self._last_time - self._span),
-            max(len(self._times) - _FEWEST_POINTS, 0),
+            max(len(self._times) - points, 0),
         )
         return np.frombuffer(self._times[first:]), np.frombuffer(self._values[first:])
 
@@ -95,7 +95,7 @@ def moving_mean(values: Floats, count: int) -> Floats:
 def scatter_of_means(values: Floats, count: int) -> float:
     """The noise left in means of `count` values, unmoved by trends and by a few steps."""
     blocks = min(len(values) // count, 256)
-    means = values[len(values) - blocks * count :].reshape(blocks, count).mean(axis=1)
-    bends = np.sort(np.abs(np.diff(means, 2)))
+    means = values[len(values) - blocks * count :].reshape(blocks, count).sum(axis=1) / count
+    bends = np.sort(np.abs(means[2:] - 2 * means[1:-1] + means[:-2]))
     # Four in five second differences of unit white noise are below 1.2816 * sqrt(6).
     return float(bends[len(bends) * 4 // 5]) / 3.139

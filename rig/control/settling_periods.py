@@ -65,15 +65,27 @@ def _spans(
         place = index - count + 1
         if place < free or abs(smooth[place] - headings[index]) > tolerance:
             continue
-        outside = np.abs(smooth[free:] - headings[index]) > tolerance * (1 + 1e-9)
-        before, after = np.flatnonzero(outside[: place - free]), outside[place - free :]
+        first, last = _run_near(smooth[free:], place - free, headings[index], tolerance)
+        # A wandering signal may have been accepted off its middle.
+        middle = float(smooth[free + first : free + last + 1].mean())
+        wider = _run_near(smooth[free:], place - free, middle, tolerance)
+        if wider[1] - wider[0] > last - first:
+            first, last = wider
         # A mean lets in the edge of a step, so the readings of the outermost means are left out.
-        first = free + int(before[-1]) + count if len(before) else free
-        last = place + int(after.argmax()) - 1 if after.any() else len(values) - 1
+        first = free + first + (count - 1 if free + first else 0)
+        last = free + last if free + last < len(smooth) - 1 else len(values) - 1
         if last > first:
             spans.append((first, last))
         free = last + 1
     return spans
+
+
+def _run_near(values: Floats, place: int, level: float, tolerance: float) -> tuple[int, int]:
+    """The first and last index of the run around `place` that is within tolerance of `level`."""
+    outside = np.flatnonzero(np.abs(values - level) > tolerance * (1 + 1e-9))
+    edges = np.concatenate(([-1], outside, [len(values)]))
+    after = int(np.searchsorted(edges, place))
+    return int(edges[after - 1]) + 1, int(edges[after]) - 1
 
 
 def _accepted_headings(time: Floats, values: Floats, tolerance: float, slowest: float) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rig.control.settling_history import Floats
+from rig.control.settling_history import Floats, moving_mean, scatter_of_means
 
 _FEWEST_POINTS = 24
 _FEWEST_CYCLES = 3
@@ -27,7 +27,7 @@ def find_swing(times: Floats, values: Floats, tolerance: float, slowest: float) 
         if swing and swing.sustained:
             return swing
         found = found or swing
-        count //= 3
+        count = count * 2 // 5
     return found
 
 
@@ -40,7 +40,7 @@ def _swing_in(times: Floats, values: Floats, tolerance: float, slowest: float) -
     power = np.abs(np.fft.rfft(wave, size)) ** 2
     peak = int(np.argmax(power))
     cycles = peak * count / size
-    width = math.ceil(size / count + peak / 20)
+    width = math.ceil(size / count + peak / 8)
     line = power[max(peak - width, 0) : peak + width + 1].sum()
     # The line must stand clear of its surroundings, which noise of any colour fills evenly.
     if cycles < _FEWEST_CYCLES or line < 0.65 * power[: 2 * peak + width].sum():
@@ -48,9 +48,11 @@ def _swing_in(times: Floats, values: Floats, tolerance: float, slowest: float) -
     period = size / peak
     if period < 4 and line < 0.65 * power.sum():
         return None
-    stretch = min(max(round(2 * period), 16), count // 2)
+    stretch = min(max(round(1.5 * period), 16), count // 2)
     latest = _amplitude(values[-stretch:], period)
-    if latest <= tolerance or line < 0.2 * power.sum():
+    if line < 0.2 * power.sum() or latest < tolerance / 2:
+        return None
+    if max(latest, _extent(values[-stretch:], period)) <= tolerance:
         return None
     duration = float(times[-1] - times[0])
     sustained = (
@@ -75,6 +77,13 @@ def _amplitude(values: Floats, period: float) -> float:
     basis = np.column_stack((np.cos(phase), np.sin(phase), np.ones(len(index)), index / len(index)))
     cosine, sine, _, _ = np.linalg.lstsq(basis, values, rcond=1e-3)[0]
     return math.hypot(cosine, sine)
+
+
+def _extent(values: Floats, period: float) -> float:
+    """How far the peaks reach beyond what noise would add: a real swing is seldom a sine."""
+    count = max(round(period / 12), 1)
+    peak = float(np.abs(moving_mean(_detrended(values), count)).max())
+    return peak - 3 * scatter_of_means(values, count) if count > 1 else 0.0
 
 
 def _persists(values: Floats, period: float, stretch: int, slowest_decay: float) -> bool:

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rig.control.settling_history import Floats, moving_mean, scatter_of_means
 
 _FEWEST_POINTS = 10
-_NEAR = 3.0  # tolerances
+# In tolerances: the last approach starts on coming this near, or on leaving from this close.
+_NEAR = 3.0
+_CLOSE = 0.5
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,14 @@ def hold(times: Floats, errors: Floats, slowest: float) -> Hold:
     interval = float(times[-1] - times[0]) / (len(times) - 1)
     count = _smoothing(errors, max(slowest / 16 / interval, 8))
     smooth, clock = moving_mean(errors, count), times[count - 1 :]
-    entered, neared = _last_beyond(smooth, 1.0), _last_beyond(smooth, _NEAR)
+    distance = np.abs(smooth)
+    noise = scatter_of_means(errors[-128 * count :], count)
+    # Among many readings, noise alone carries a few over the edge.
+    entered = _last(distance > 1 + min(2 * noise, 0.3))
+    earlier = distance[: entered + 1]
+    approach = float(clock[entered] - clock[_last((earlier > _NEAR) | (earlier < _CLOSE))])
     needed = max(
-        min(2 * float(clock[entered] - clock[neared]), slowest / 2),
+        min(2 * approach, slowest / 4),
         slowest / 20,
         interval * max(_FEWEST_POINTS, 4 * count),
     )
@@ -38,7 +46,7 @@ def hold(times: Floats, errors: Floats, slowest: float) -> Hold:
     # A wiggle tilts a short stretch but not a long one; a crossing tilts both.
     points = len(smooth) - entered
     leaving = all(_leaves(errors[-n:]) for n in (points, max(points * 2 // 3, 3)))
-    return Hold(float(smooth[-1]), 0.0, leaving)
+    return Hold(float(errors[-max(count, points // 8) :].mean()), 0.0, leaving)
 
 
 def _smoothing(errors: Floats, most: float) -> int:
@@ -54,9 +62,9 @@ def _smoothing(errors: Floats, most: float) -> int:
     return count
 
 
-def _last_beyond(errors: Floats, limit: float) -> int:
-    beyond = np.flatnonzero(np.abs(errors) > limit)
-    return int(beyond[-1]) if len(beyond) else 0
+def _last(where: NDArray[np.bool_]) -> int:
+    places = np.flatnonzero(where)
+    return int(places[-1]) if len(places) else 0
 
 
 def _leaves(errors: Floats) -> bool:
