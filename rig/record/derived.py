@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -82,6 +83,9 @@ def derive(data: Dataset, plan: EvaluationFile) -> Dataset:
     spans = _point_spans(root["points"], data)
     if data.rows_are_points and "evaluate" in root and len(data.time) > MAX_POINTS:
         root["rows"].problem(f"over {MAX_POINTS} rows are too many points; name the 'time' column")
+    if plan.check:
+        units = {**dict.fromkeys(plan.channels), **data.scope.units}
+        plan.check(root["evaluate"], replace(data.scope, units=units))
     root.reading.finish()
     if data.rows_are_points:
         points = _row_points(data) if len(data.time) <= MAX_POINTS else ()
@@ -95,7 +99,7 @@ def derive(data: Dataset, plan: EvaluationFile) -> Dataset:
             for p in data.points
         )
     named = {span.name for span in phases if span}
-    written = [item.plain() for item in root["evaluate"].elements()]
+    written = [_with_gap(item, plan.time.longest_gap) for item in root["evaluate"].elements()]
     return replace(
         data,
         points=points,
@@ -105,6 +109,14 @@ def derive(data: Dataset, plan: EvaluationFile) -> Dataset:
         + ("no steady period was found, so there are no points",)
         * ("points" in root and not points),
     )
+
+
+def _with_gap(item: Node, longest_gap: float | None) -> Any:
+    """The file's longest gap holds for each evaluation that sets none of its own."""
+    if longest_gap is None or not isinstance(item.value, dict):
+        return item.plain()
+    shared = item.holding({"longest_gap": longest_gap})
+    return {kind: settings.over(shared).plain() for kind, settings in item.items()}
 
 
 def _with_formulas(data: Dataset, plan: EvaluationFile) -> Dataset:
@@ -119,7 +131,7 @@ def _with_formulas(data: Dataset, plan: EvaluationFile) -> Dataset:
         formula = channels[name].formula
         with plan.nodes[name].reporting():
             column = column_of(name, channels[name].unit, formulas[name])
-            if formula and not plan.root.reading.problems:
+            if formula and set(formula.channels) <= set(values):
                 columns[name] = replace(column, role="formula", formula=formula.text)
                 result, left_out = _work_out(formula, list(scope.units), values, data)
                 values[name] = _within(result, column)

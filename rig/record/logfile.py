@@ -33,7 +33,6 @@ class Log:
     headings: tuple[str, ...]
     timeline: Timeline
     sources: dict[str, int]  # the index of each channel's column
-    faults: dict[str, dict[str, int]]
 
 
 def read_log(path: Path, with_file: Path | None = None) -> Dataset:
@@ -65,7 +64,7 @@ def open_log(path: Path, plan: EvaluationFile) -> Log:
                     name, cleaned[name], time, raw.sampled[rows], bool(plan.channels)
                 )
     faults = {name: each.faults for name, each in cleaned.items() if each.faults}
-    gaps = () if are_points else find_gaps(time, plan.time.gap)
+    gaps = () if are_points else find_gaps(time, plan.time.longest_gap)
     dataset = Dataset(
         name=path.stem,
         time=time,
@@ -79,7 +78,7 @@ def open_log(path: Path, plan: EvaluationFile) -> Log:
     )
     headings = tuple(column.heading for column in table.columns)
     sources = {name: index for name, (index, _, _) in wanted.items()}
-    return Log(derive(dataset, plan), table.kind, headings, timeline, sources, faults)
+    return Log(derive(dataset, plan), table.kind, headings, timeline, sources)
 
 
 @contextmanager
@@ -224,14 +223,12 @@ def _mend_rate(
 
 
 def _fault_warnings(faults: dict[str, dict[str, int]], rows: int) -> list[str]:
-    return [
-        f"{name}: {sum(causes.values())} of {rows} readings are bad ({describe_faults(causes)})"
-        for name, causes in faults.items()
-    ]
+    def describe(causes: dict[str, int]) -> str:
+        if list(causes) == ["empty"]:
+            return "cells are empty"
+        return f"readings are bad ({'; '.join(f'{n} {cause}' for cause, n in causes.items())})"
 
-
-def describe_faults(causes: dict[str, int]) -> str:
-    return "; ".join(f"{count} {cause}" for cause, count in causes.items())
+    return [f"{name}: {sum(c.values())} of {rows} {describe(c)}" for name, c in faults.items()]
 
 
 def _gap_warnings(gaps: tuple[Span, ...]) -> list[str]:
@@ -242,5 +239,5 @@ def _gap_warnings(gaps: tuple[Span, ...]) -> list[str]:
     count = "1 gap" if len(gaps) == 1 else f"{len(gaps)} gaps"
     return [
         f"the log has {count} of {total} in all, the longest after {longest.start:g} s; integrals "
-        "leave gaps out, and time: {gap: ...} sets how long a step may be"
+        "leave gaps out, and time: {longest_gap: ...} sets how long a step may be"
     ]

@@ -16,8 +16,9 @@ from rig.spec.units import duration_text
 
 _SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0, "d": DAY}
 _TIME_NAME = re.compile(
-    r"t|(?i:(?:elapsed|rel\w*|run|unix|epoch)?[ _]?(?:time|zeit|[cč]as|czas|temps|tiempo)(?:[ _]?stamp)?"
-    r"(?:[ _].*)?|elapsed|seconds|minutes|hours|date.?time|date|datum|t_(?:m?s|min|h))"
+    r"(?i:(?:elapsed|rel\w*|run|unix|epoch)?[ _]?(?:time|zeit|[cč]as|czas|temps|tiempo)"
+    r"(?:[ _]?stamp)?(?:[ _].*)?"
+    r"|elapsed|seconds|minutes|hours|date.?time|date|datum|t_(?:m?s|min|h))"
 )
 _SPREADSHEET_1970 = 25569
 _GAP_FACTOR = 5
@@ -69,16 +70,16 @@ def _stamp_kind(column: RawColumn) -> str:
 def _guess_column(table: RawTable) -> int:
     def rises(column: RawColumn) -> bool:
         steps = np.diff(column.values[np.isfinite(column.values)])
-        return bool((steps > 0).any() and (steps < 0).mean() < 0.01)
+        return bool(not len(steps) or ((steps > 0).any() and (steps < 0).mean() < 0.05))
 
     columns = list(enumerate(table.columns))
     filled = [(i, column) for i, column in columns if not np.isnan(column.values).all()]
     candidates = (
         [i for i, column in columns if "date" in _stamp_kind(column)]
-        or [i for i, c in filled if _TIME_NAME.fullmatch(c.name) and (_stamp_kind(c) or rises(c))]
+        or [i for i, c in filled if _TIME_NAME.fullmatch(c.name) and (_stamp_kind(c) or not c.text)]
         or [i for i, column in columns if _stamp_kind(column)]
         or [i for i, c in filled if c.unit.lower() in _SECONDS_IN and rises(c)]
-        or [i for i, c in filled[:1] if not c.heading and rises(c)]
+        or [i for i, c in filled[:1] if c.heading in ("", "t") and not c.text and rises(c)]
     )
     if not candidates:
         key = "time: {column: NAME, unit: s}, or rows: points"
@@ -161,7 +162,7 @@ def _are_serial_days(values: Array, factor: float | None) -> bool:
         and abs(step * DAY / round(step * DAY) - 1) < 0.02
     ):
         raise TableError(
-            f"times such as {values[0]:.5f} look like a spreadsheet's dates, not like the unit given",
+            f"times such as {values[0]:.5f} look like a spreadsheet's dates, whatever the unit",
             key="time: {format: spreadsheet}, or time: {format: number}",
         )
     return False
@@ -220,10 +221,8 @@ def _put_in_order(table: RawTable, line: Timeline, dated: bool, local: bool, gue
     where = int(table.lines[line.rows[back[0] + 1]])
     what = f"the time goes back by {duration_text(-steps[back[0]])}"
     # Dates leave no doubt where a row belongs; a counter that starts again does.
-    if (
-        (not dated
-        and -steps.min() > 3 * np.median(np.abs(steps)))
-        or (not dated and len(back) > len(steps) / 10)
+    if (not dated and -steps.min() > 3 * np.median(np.abs(steps))) or (
+        not dated and len(back) > len(steps) / 10
     ):
         error = NoTimeError if len(back) > len(steps) / 10 else TableError
         raise error(
@@ -243,12 +242,15 @@ def _check_clock_change(table: RawTable, line: Timeline, steps: Array) -> None:
     sunday_night = ((before // DAY + 4) % 7 == 0) & (before % DAY < 4 * 3600)
     jumps = sunday_night & (np.abs(np.abs(steps - usual) - 3600) <= min(usual / 2 + 1, 120))
     for index in np.flatnonzero(jumps):
-        where, key = int(table.lines[line.rows[index + 1]]), "time: {zone: Europe/Prague}"
+        where, key = (
+            int(table.lines[line.rows[index + 1]]),
+            "time: {zone: Europe/Prague} or the like",
+        )
         if steps[index] < 0:
             what = "the clock goes back by an hour, as when summer time ends"
-            raise TableError(what, line=where, key=f"{key} or your own zone")
+            raise TableError(what, line=where, key=key)
         line.warnings.append(
-            f"the clock jumps by an hour on line {where}; if summer time changed, write {key} or your own zone"
+            f"the clock jumps by an hour on line {where}; if summer time changed, write {key}"
         )
 
 

@@ -9,7 +9,7 @@ from typing import Protocol
 
 
 class TableError(ValueError):
-    """A table that cannot be read for certain; `key` is the evaluation-file entry that settles it."""
+    """A table that cannot be read for certain; `key` settles it in an evaluation file."""
 
     def __init__(self, what: str, remedy: str = "", *, line: int | None = None, key: str = ""):
         self.what, self.remedy, self.line, self.key = what, remedy, line, key
@@ -23,7 +23,8 @@ _BASE_UNIT = (
 _UNIT = rf"{_BASE_UNIT}(?:\^?[23²³])?(?:\s?[/·* ]?\s?\(?{_BASE_UNIT}(?:\^?-?[123²³])?\)?){{0,3}}"
 _UNIT_CELL = re.compile(
     rf"{_BASE_UNIT}(?:\^?[23²³])?(?:\s?[/·* ]\s?\(?{_BASE_UNIT}(?:\^?-?[123²³])?\)?){{0,3}}"
-    r"|\[.*\]|\(.*\)|[-1]|1/\w+|(?i:(?:hh?:)?mm(?::ss)?|[dmy./-]{8,10}.*|seconds|minutes|hours|volts)"
+    r"|\[.*\]|\(.*\)|[-1]|1/\w+"
+    r"|(?i:(?:hh?:)?mm(?::ss)?|[dmy./-]{8,10}.*|seconds|minutes|hours|volts)"
 )
 _NAME_AND_UNIT = (
     re.compile(r"(.*?)\s*\[([^\[\]]*)\]"),
@@ -54,7 +55,8 @@ _EITHER_WAY = {
 }
 _SURELY_DECIMAL = {
     mark: re.compile(
-        rf"(?m)^ *[-+]?(?:\d*[{mark}](?:\d\d?|\d{{4,}}|\d+[eE][-+]?\d+)|(?:0?|\d{{4,}})[{mark}]\d{{3}}"
+        rf"(?m)^ *[-+]?(?:\d*[{mark}](?:\d\d?|\d{{4,}}|\d+[eE][-+]?\d+)"
+        rf"|(?:0?|\d{{4,}})[{mark}]\d{{3}}"
         rf"|\d{{1,3}}(?:[{other} '\xa0\u202f]\d{{3}})+[{mark}]\d+) *(?:{_UNIT})? *$"
     )
     for mark, other in (".,", ",.")
@@ -230,9 +232,8 @@ def _missing(wanted: str | int, headings: list[str]) -> TableError:
         return TableError(f"there is no column {wanted}", count)
     if not any(headings):
         return TableError(
-            f"there is no column '{wanted}': no row of {len(headings)} names stands above the data",
-            count,
-            key="file: {header: LINE}",
+            f"there is no column '{wanted}', for no row of {len(headings)} names tops the data",
+            f"{count}, or name the row with file: {{header: LINE}}",
         )
 
     def likeness(heading: str) -> float:
@@ -249,5 +250,5 @@ def _fold(text: str) -> str:
 
 
 def _other_code_page(text: str) -> str:
-    """The same bytes as Windows-1250, for the few names that are as plausible in Windows-1252."""
+    """The same bytes as Windows-1250, for the few names that fit either code page."""
     return text.encode("windows-1252", "replace").decode("windows-1250", "replace")

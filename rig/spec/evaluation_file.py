@@ -1,6 +1,6 @@
 """An evaluation file: how to read somebody else's log, and what to work out from it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -71,6 +71,7 @@ def _zone(written: Any, scope: Scope) -> str:
 
 NameOrNumber = Annotated[str | int, Read(_name_or_number, "string", "integer")]
 Moment = Annotated[float, In("s")]
+Check = Callable[[Node, Scope], None]
 
 
 class FileKeys(Model):
@@ -90,7 +91,7 @@ class TimeKeys(Model):
     format: Annotated[str, Read(_time_format, "string")] | None = None
     zone: Annotated[str, Read(_zone, "string")] | None = None
     start: Moment | None = None
-    gap: Period | None = None
+    longest_gap: Period | None = None
 
 
 class ColumnKeys(CommonKeys):
@@ -128,10 +129,14 @@ class EvaluationFile:
     nodes: Mapping[str, Node]
     channels: Mapping[str, ColumnKeys | FormulaKeys | None]  # None where the declaration is wrong
     groups: Mapping[str, tuple[str, ...]]
+    check: Check | None
 
 
-def load_evaluation_file(path: Path | None) -> EvaluationFile:
-    """Mistakes gather in `root.reading`. Without a path, everything is left to be found."""
+def load_evaluation_file(path: Path | None, check: Check | None = None) -> EvaluationFile:
+    """Mistakes gather in `root.reading`. Without a path, everything is left to be found.
+
+    `check` is for the `evaluate` list, once the channels and their units are known.
+    """
     reading = Reading()
     root = document.load(path, reading) if path else Node({}, "", None, reading)
     if "steps" in root or "devices" in root:
@@ -150,4 +155,4 @@ def load_evaluation_file(path: Path | None) -> EvaluationFile:
     }
     if not (keys and file and time):
         raise InputError(reading.problems)
-    return EvaluationFile(root, keys, file, time, nodes, channels, groups)
+    return EvaluationFile(root, keys, file, time, nodes, channels, groups, check)

@@ -13,7 +13,10 @@ _MARKS = (
 )
 _SAMPLE = 1 << 16
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]")
+_UTF8_LETTER = re.compile(rb"(?<![\x80-\xff])[\xc2\xc3][\x80-\xbf](?![\x80-\xff])")
+_STRAY = re.compile("[\udc80-\udcff]")
+# Latin script has no long runs of accented letters; Cyrillic and Asian code pages do.
+_OTHER_SCRIPT = re.compile(rb"([\x80-\xff])(?!\1)[\x80-\xff]{5}")
 
 # Both code pages agree on the degree and micro signs and on German. Where they differ, a word
 # that is decoded with the wrong one has a sign inside it or a letter where its language has none.
@@ -30,9 +33,9 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
     Raises ValueError with a message that is meant to follow the file's name.
     """
-    name = encoding or detect_encoding(data)
+    name = encoding or _detect_encoding(data)
     try:
-        text = data.decode(name)
+        text = _mostly_utf8(data) if name == "utf-8" and not encoding else data.decode(name)
     except LookupError:
         raise ValueError(
             f"'{name}' is not a known encoding; write utf-8, utf-16, windows-1250 or windows-1252"
@@ -46,10 +49,21 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     sample = text[:_SAMPLE]
     if len(_CONTROLS.findall(sample)) > len(sample) // 50:
         raise ValueError("this is not a text file; save it as plain text in UTF-8")
+    if not encoding and name.startswith("windows") and _OTHER_SCRIPT.search(data[:_SAMPLE]):
+        raise ValueError("the encoding is neither Unicode nor Windows-1250 or -1252; save as UTF-8")
     return text
 
 
-def detect_encoding(data: bytes) -> str:
+def _mostly_utf8(data: bytes) -> str:
+    """An old program may have added lines in its own code page."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        text = data.decode("utf-8", "surrogateescape")
+    return _STRAY.sub(lambda s: bytes([ord(s[0]) & 0xFF]).decode("windows-1252", "replace"), text)
+
+
+def _detect_encoding(data: bytes) -> str:
     """Name the encoding: by its mark, else UTF-16 by its zeros, else UTF-8, else a code page."""
     for mark, name in _MARKS:
         if data.startswith(mark):
@@ -63,8 +77,7 @@ def detect_encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        # Several UTF-8 letters are no accident: the file is damaged UTF-8, and decode says where.
-        return "utf-8" if len(_UTF8_LETTER.findall(sample)) > 3 else _code_page(data)
+        return "utf-8" if _UTF8_LETTER.search(sample) else _code_page(data)
     return "utf-8"
 
 

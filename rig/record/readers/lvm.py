@@ -23,7 +23,7 @@ _X, _COMMENT = "X_Value", "Comment"
 
 @dataclass
 class _Segment:
-    """The rows under one header. Its fields line up with the columns, after the key in the first."""
+    """The rows under one header, whose fields line up with the columns."""
 
     fields: dict[str, list[str]] = field(default_factory=dict)
     first_row: int = 0

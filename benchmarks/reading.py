@@ -1,0 +1,91 @@
+"""Time and memory to read and evaluate a log of 64 channels at 1 Hz, from a night to a week."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from figure import Figure, show
+
+NIGHT = 43_200
+CHANNELS = 64
+EVALUATION = """
+time: {column: time}
+channels:
+  t_in: {column: T1, accuracy: 0.1 K}
+  t_out: {column: T2, accuracy: 0.1 K}
+  lance: {columns: "T3:63", heights: {first: 2 cm, step: 2 cm}}
+  flow: {column: flow, accuracy: 1 %}
+evaluate:
+  - storage:
+      stream: {inlet: t_in, outlet: t_out, flow: flow, fluid: {heat_capacity: 4.18 kJ/(kg K)}}
+"""
+# Each size gets a new process, which reports its own processor time and peak memory.
+CHILD = """
+import json, sys, time, psutil
+from rig import sources
+result = sources.evaluate(sys.argv[1], sys.argv[2], out=sys.argv[3])
+try:
+    import resource
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+except ImportError:
+    peak = psutil.Process().memory_info().peak_wset
+heat = result["evaluations"][0]["results"]["heat"]["value"]
+print(json.dumps([time.process_time(), peak, heat]))
+"""
+
+
+def write_log(path: Path, rows: int) -> None:
+    """0.1 kg/s enters at 50 degC and leaves at 40 degC, with noise on every channel."""
+    levels = np.array([50.0, 40.0, *np.linspace(20, 60, CHANNELS - 3), 0.1])
+    noise = np.random.default_rng(8).normal(0, 0.002, (1009, CHANNELS))
+    readings = [",".join(f"{value:.3f}" for value in row) for row in levels + noise]
+    with path.open("w", encoding="utf-8") as file:
+        names = (f"T{number} [°C]" for number in range(1, CHANNELS))
+        file.write(",".join(["time [s]", *names, "flow [kg/s]"]) + "\n")
+        file.writelines(f"{row},{readings[row % len(readings)]}\n" for row in range(rows))
+
+
+def cost(folder: Path, rows: int) -> tuple[float, float, float]:
+    """Processor seconds, peak megabytes and the file's megabytes."""
+    log, plan = folder / "log.csv", folder / "log.yaml"
+    write_log(log, rows)
+    plan.write_text(EVALUATION, encoding="utf-8")
+    command = [sys.executable, "-c", CHILD, str(log), str(plan), str(folder / "out")]
+    seconds, peak, heat = json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    )
+    if abs(heat / (0.1 * 4180 * 10 * (rows - 1)) - 1) > 0.005:
+        raise AssertionError(f"{rows} rows gave a heat of {heat} J")
+    return seconds, peak / 1e6, log.stat().st_size / 1e6
+
+
+def measure(quick: bool = False) -> list[Figure]:
+    base = NIGHT // 10 if quick else NIGHT
+    with tempfile.TemporaryDirectory() as folder:
+        costs = {n: cost(Path(folder), n * base) for n in ((1, 10) if quick else (1, 10, 14))}
+    figures = [
+        Figure(
+            f"Log of {n * base / 3600:g} h, {CHANNELS} channels at 1 Hz ({size:.0f} MB)",
+            f"{seconds:.1f} s, {peak:.0f} MB",
+        )
+        for n, (seconds, peak, size) in costs.items()
+    ]
+    for index, what in enumerate(("time", "memory")):
+        growth = costs[10][index] / costs[1][index]
+        figures.append(
+            Figure(
+                f"Growth of {what} for ten times the rows",
+                f"{growth:.1f} x",
+                target="<= 10 x",
+                met=growth <= 10,
+            )
+        )
+    return figures
+
+
+if __name__ == "__main__":
+    show(measure("--quick" in sys.argv))

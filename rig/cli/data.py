@@ -1,0 +1,121 @@
+"""`rig evaluate` and `rig export`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rig.spec.units import duration_text
+
+Source = Annotated[Path, typer.Argument(help="A run folder, or another logger's file.")]
+With = Annotated[
+    Path | None,
+    typer.Option("--with", metavar="FILE", help="An evaluation file: columns, units, evaluations."),
+]
+_MOST_PERIODS = 12
+
+
+def evaluate(
+    source: Source,
+    with_file: With = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+) -> None:
+    """Evaluate a run or a logger's file. Without --with, show what a logger's file holds."""
+    from rig.report.summary import summary
+    from rig.sources import FirstLook, examine
+
+    result = examine(source, with_file, out)
+    if as_json:
+        typer.echo(json.dumps(result.as_dict(), indent=2))
+    elif isinstance(result, FirstLook):
+        typer.echo("\n".join(_first_look(source, result.as_dict())))
+    else:
+        typer.echo(summary(result))
+    # How a run ended is in its result; it is no failure of this command.
+    if not isinstance(result, FirstLook) and result.exit_code == 1:
+        raise typer.Exit(1)
+
+
+def export(
+    source: Source,
+    to: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .xlsx or .parquet file.")],
+    with_file: With = None,
+    step: Annotated[
+        str | None, typer.Option(metavar="TIME", help='Keep one row in each, like "1 min".')
+    ] = None,
+    decimal_comma: Annotated[
+        bool, typer.Option("--decimal-comma", help="CSV with semicolons and decimal commas.")
+    ] = False,
+) -> None:
+    """Write a run or a logger's file as CSV, an Excel workbook or Parquet."""
+    from rig.sources import export_table
+
+    data = export_table(source, to, with_file, step, decimal_comma)
+    for warning in data.warnings:
+        typer.echo(f"Warning: {warning}", err=True)
+    kind = "simulated rows" if data.simulated else "rows"
+    typer.echo(f"Wrote {len(data.time)} {kind} of {len(data.columns)} channels to {to}")
+
+
+def _first_look(source: Path, found: dict[str, Any]) -> list[str]:
+    lines = [f"{source.name}: {found['kind']}, {found['rows']} rows"]
+    if time := found["time"]:
+        lines.append(_time_line(time))
+    lines += ["", *_column_lines(found["columns"])]
+    if found["text_columns"]:
+        lines.append(f"Text: {', '.join(found['text_columns'])}")
+    if found["steady"]:
+        lines += ["", *_steady_lines(found["steady"])]
+    if found["warnings"]:
+        lines += ["", *(f"Warning: {warning}" for warning in found["warnings"])]
+    paths = (
+        f'"{path}"' if " " in path else path for path in (str(source), found["evaluation_file"])
+    )
+    command = "  rig evaluate {} --with {}".format(*paths)
+    return [*lines, "", f"Edit {found['evaluation_file']}, then:", command]
+
+
+def _time_line(time: dict[str, Any]) -> str:
+    parts = [
+        f"{time['from']:.7g} s to {time['to']:.7g} s ({duration_text(time['to'] - time['from'])})"
+    ]
+    if time["step"]:
+        parts.append(f"every {duration_text(time['step'])}")
+    if time["started"]:
+        parts.append(
+            f"from {time['started'][:19].replace('T', ' ')}" + " UTC" * ("+" in time["started"])
+        )
+    if time["columns"]:
+        parts.append(f"in column {' and '.join(map(str, time['columns']))}")
+    return f"Time: {', '.join(parts)}"
+
+
+def _column_lines(columns: list[dict[str, Any]]) -> list[str]:
+    rows = [["Column", "Name", "Unit", "Min", "Mean", "Max", "Bad"]]
+    for column in columns:
+        numbers = (
+            "" if column[key] is None else f"{column[key]:.6g}" for key in ("min", "mean", "max")
+        )
+        rows.append(
+            [str(column["column"]), column["name"], column["unit"], *numbers, str(column["bad"])]
+        )
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            f"{cell:{side}{width}}"
+            for cell, side, width in zip(row, "><<>>>>", widths, strict=True)
+        )
+        for row in rows
+    ]
+
+
+def _steady_lines(steady: dict[str, Any]) -> list[str]:
+    periods = steady["periods"]
+    judged = f"{len(steady['within'])} channels within about 1 % of their range"
+    lines = [f"Steady periods ({judged}): {len(periods) or 'none'}"]
+    lines += [
+        f"  {a:.7g} s to {b:.7g} s ({duration_text(b - a)})" for a, b in periods[:_MOST_PERIODS]
+    ]
+    return lines + ["  ..."] * (len(periods) > _MOST_PERIODS)

@@ -1,0 +1,211 @@
+"""Evaluating, exporting and reading recorded data: a run folder or another logger's file."""
+
+import contextlib
+import itertools
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rig.evaluation import check_evaluations
+from rig.record.dataset import Dataset
+from rig.record.derived import amend_run
+from rig.record.export import check_target, thin, write_table
+from rig.record.logfile import open_log
+from rig.results import Result, conclude
+from rig.spec.evaluation_file import load_evaluation_file
+from rig.spec.problems import InputError
+from rig.spec.units import quantity
+from rig.survey import starter_text, survey
+
+if TYPE_CHECKING:
+    import pandas
+
+PathLike = str | os.PathLike[str]
+_RUN_FILE = "run.db"
+
+
+@dataclass(frozen=True)
+class FirstLook:
+    """What a logger's file holds, and the evaluation file that was written for it."""
+
+    found: dict[str, Any]
+    starter: Path
+
+    def as_dict(self) -> dict[str, Any]:
+        return {**self.found, "evaluation_file": str(self.starter)}
+
+
+def evaluate(
+    source: PathLike, with_file: PathLike | None = None, out: PathLike | None = None
+) -> dict[str, Any]:
+    """Evaluate a run folder or a logger's file, write the report, and return result.json's content.
+
+    A logger's file without `with_file` is only described, and an evaluation file to start from is
+    written. Raises InputError.
+    """
+    return examine(source, with_file, out).as_dict()
+
+
+def export(
+    source: PathLike,
+    to: PathLike,
+    *,
+    with_file: PathLike | None = None,
+    step: str | float | None = None,
+    decimal_comma: bool = False,
+) -> Path:
+    """Write a run or a logger's file as .csv, .xlsx or .parquet. Raises InputError.
+
+    `step` keeps one row in each such time. `decimal_comma` also separates with semicolons.
+    """
+    export_table(source, Path(to), with_file, step, decimal_comma)
+    return Path(to)
+
+
+def read(source: PathLike, with_file: PathLike | None = None) -> "pandas.DataFrame":
+    """A run or a logger's file with one column for each channel, indexed by `time` in seconds.
+
+    Bad readings are NaN. `attrs` holds `units`, `started`, `simulated` and `warnings`.
+    """
+    import pandas
+
+    data = _load(Path(source), with_file)
+    index = None if data.rows_are_points else pandas.Index(data.time, name="time")
+    frame = pandas.DataFrame({**data.values, **data.texts}, index=index)
+    frame.attrs = {
+        "units": {name: column.unit.name for name, column in data.columns.items()},
+        "started": data.started.isoformat() if data.started else None,
+        "simulated": data.simulated,
+        "warnings": list(data.warnings),
+    }
+    return frame
+
+
+def examine(
+    source: PathLike, with_file: PathLike | None, out: PathLike | None
+) -> Result | FirstLook:
+    path = Path(source)
+    run = _run_folder(path)
+    if run is None and with_file is None:
+        return _first_look(path, out)
+    data = _load(path, with_file)
+    if out is not None:
+        folder = _given_folder(Path(out), own_run=None if with_file else run)
+    elif run and with_file is None and _is_writable(run):
+        folder = run
+    else:
+        own = [run / "evaluations" / Path(with_file).stem] if run and with_file else []
+        name = f"{run.resolve().name if run else path.stem}-evaluation"
+        folder = _new_folder([*own, Path("logs", name), Path(tempfile.gettempdir(), name)])
+    return conclude(data, folder)
+
+
+def export_table(
+    source: PathLike,
+    to: Path,
+    with_file: PathLike | None,
+    step: str | float | None,
+    decimal_comma: bool,
+) -> Dataset:
+    """Returns the data as it was written."""
+    check_target(to, decimal_comma)
+    seconds = None if step is None else _step_seconds(step)
+    path = Path(source)
+    run = _run_folder(path)
+    kept = run / "points.csv" if run else path
+    if to.exists() and kept.exists() and to.samefile(kept):
+        raise InputError(f"'{to}' is part of the source; export to another name")
+    data = _load(path, with_file)
+    data = data if seconds is None else thin(data, seconds)
+    write_table(data, to, decimal_comma=decimal_comma)
+    return data
+
+
+def _step_seconds(step: str | float) -> float:
+    try:
+        seconds = quantity(step).to("s")
+    except ValueError as error:
+        raise InputError(f"--step: {error}") from None
+    if seconds <= 0:
+        raise InputError(f"--step: '{step}' is not above zero; write a time such as 1 min")
+    return seconds
+
+
+def _run_folder(path: Path) -> Path | None:
+    if path.name == _RUN_FILE and path.is_file():
+        return path.parent
+    if path.is_dir() and not (path / _RUN_FILE).is_file():
+        runs = sorted(found.parent for found in path.glob(f"*/{_RUN_FILE}"))
+        remedy = f"name one run, like '{runs[-1]}'" if runs else "name a run folder or a log file"
+        raise InputError(f"the folder '{path}' holds no {_RUN_FILE}; {remedy}")
+    return path if path.is_dir() else None
+
+
+def _load(path: Path, with_file: PathLike | None) -> Dataset:
+    if path.suffix.lower() in (".yaml", ".yml"):
+        raise InputError(f"'{path}' holds no readings; name the log first, then --with this file")
+    plan = load_evaluation_file(None if with_file is None else Path(with_file), check_evaluations)
+    if run := _run_folder(path):
+        from rig.record.runfile import read_run
+
+        return read_run(run) if with_file is None else amend_run(read_run(run), plan)
+    return open_log(path, plan).dataset
+
+
+def _first_look(path: Path, out: PathLike | None) -> FirstLook:
+    log = open_log(path, load_evaluation_file(None))
+    found = survey(log)
+    text = starter_text(log, found, path)
+    places = [Path(), Path(tempfile.gettempdir())] if out is None else [_given_folder(Path(out))]
+    folder = next((place for place in places if _is_writable(place)), places[-1])
+    for stem in _numbered(folder / path.stem):
+        starter = stem.with_name(f"{stem.name}.evaluation.yaml")
+        try:
+            with starter.open("xb") as file:
+                file.write(text.encode())
+            break
+        except FileExistsError:
+            if starter.is_file() and starter.read_bytes() == text.encode():
+                break
+        except OSError as error:
+            raise InputError(f"cannot write '{starter}' ({error.strerror}); give --out") from None
+    return FirstLook(found, starter)
+
+
+def _numbered(path: Path) -> Iterator[Path]:
+    yield path
+    yield from (path.with_name(f"{path.name}-{number}") for number in itertools.count(2))
+
+
+def _is_writable(folder: Path) -> bool:
+    # On Windows, os.access does not look at a folder's permissions.
+    probe = folder / f".{os.getpid()}.probe"
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError:
+        return False
+    return True
+
+
+def _given_folder(folder: Path, own_run: Path | None = None) -> Path:
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not _is_writable(folder):
+        raise InputError(f"cannot write to the folder '{folder}'; give another --out")
+    if (folder / _RUN_FILE).exists() and not (own_run and folder.samefile(own_run)):
+        raise InputError(f"'{folder}' holds a run's own result; give another --out")
+    return folder
+
+
+def _new_folder(choices: list[Path]) -> Path:
+    """A new folder at the first place that can be written, so that no result replaces another."""
+    for choice in choices:
+        folder = next(path for path in _numbered(choice) if not os.path.lexists(path))
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True)
+            return folder
+    raise InputError("there is nowhere to write the report; give a folder with --out")
