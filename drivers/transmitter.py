@@ -1,7 +1,7 @@
 """An analogue signal, such as 4-20 mA, that stands for a span of some other quantity."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 from pydantic import model_validator
 
@@ -17,6 +17,17 @@ class Transmitter(Model):
 
     signal: tuple[Amount, Amount] | None = None
     span: tuple[float, float] | None = None
+    current_loop: tuple[float, float] | None = None  # short for a span on 4 to 20 mA
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out_loop(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict) or "current_loop" not in keys:
+            return keys
+        if "signal" in keys or "span" in keys:
+            raise ValueError("'current_loop' stands for 'signal' and 'span'; keep one or the other")
+        rest = {key: value for key, value in keys.items() if key != "current_loop"}
+        return rest | {"signal": ["4 mA", "20 mA"], "span": keys["current_loop"]}
 
     @model_validator(mode="after")
     def _check_ends(self) -> Self:
@@ -47,7 +58,7 @@ class Transmitter(Model):
         share = (signal - low) / (high - low)
         if low > 0 and share <= FAILED_BELOW + 1e-9:  # only a live zero shows a broken wire
             return math.nan, Quality.OPEN_SENSOR
-        if not -FAILED_ABOVE + 1 < share < FAILED_ABOVE - 1e-9:
+        if not 1 - FAILED_ABOVE < share < FAILED_ABOVE - 1e-9:
             return math.nan, Quality.OUT_OF_RANGE
         if self.span is None:
             return signal, Quality.GOOD

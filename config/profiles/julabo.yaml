@@ -44,7 +44,7 @@ device:
     query: STATUS
     healthy: ["03 REMOTE START", "0? *"]
     faulty: "-?? *"
-    refused: ["-08 *", "-09 *", "-10 *", "-11 *", "00 *", "01 *"]
+    refused: ["-08 INVALID COMMAND", "-08 *", "-09 *", "-10 *", "-11 *", "00 *", "01 *"]
     remedy: choose remote mode on its panel, and keep within the limits set there
 
 points:

@@ -35,7 +35,7 @@ device:
   status:
     query: SYST:ERR?
     healthy: ['0,"No error"', "0,*", "+0,*"]
-    faulty: '*,"*"'
+    faulty: ['-113,"Undefined header"', '*,"*"']
     queue: true
     remedy: check that the slot holds a module with these inputs
   setup: [INIT:CONT OFF, TRAC:CLE, ROUT:SCAN:LSEL NONE, UNIT:TEMP C]

@@ -31,7 +31,7 @@ device:
   status:
     query: SYST:ERR?
     healthy: ['+0,"No error"', "+0,*", "0,*"]
-    faulty: '*,"*"'
+    faulty: ['-113,"Undefined header"', '*,"*"']
     queue: true
     remedy: check that the slot holds a module with these inputs
   scan:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rig.spec.quality import Quality
 
 from .keys import RTDS, Point, sample_period
-from .session import CardError, Session, if_supported, translated
+from .session import RESERVED, CardError, Session, if_supported, translated
 
 OVERRUNS = (-200279, -200361)  # of the computer's buffer, and of the card's own
 BUFFER_TIME = 600.0  # s
@@ -36,6 +36,7 @@ class Acquisition:
         from nidaqmx.constants import AcquisitionType
         from nidaqmx.stream_readers import AnalogMultiChannelReader
 
+        self._respect_other_reader()
         self._reader, self._task = None, self.session.task("inputs")
         for point in self.points:
             _add_input(self._task, point, self.session.device.settings.timing)
@@ -67,6 +68,16 @@ class Acquisition:
         fresh, self._unseen = self._unseen, False
         readings = map(self._judged, self.points, self.raw.tolist())
         return [(v, q if fresh or not q.usable else Quality.HELD) for v, q in readings]
+
+    def _respect_other_reader(self) -> None:
+        unread = self.session.unread_elsewhere("inputs")
+        abandoned_after = 2 * self.session.device.poll + STARTING_TIME
+        if unread is not None and unread * self.period < abandoned_after:
+            raise CardError(
+                "another program is reading its inputs; stop that one, or, if it has just died, "
+                f"try again in {abandoned_after:.0f} s",
+                RESERVED,
+            )
 
     def _begin(self, now: float) -> None:
         with self.session.allowing(STARTING_TIME):

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from rig.spec.channels import Channel
 from rig.spec.devices import Device
 from rig.spec.driver import DeviceError, Driver, Readings, Traits
 from rig.spec.quality import Quality
@@ -31,7 +32,7 @@ class Daqmx(Driver):
     ) -> None:
         super().__init__(device, shared, notice)
         self._worker = Worker(f"daqmx {device.name}")
-        self._session = Session(device, control=False)
+        self._session = Session(device)
         self._points: list[keys.Point] = [channel.point for channel in device.channels]
         self._sampled = [index for index, point in enumerate(self._points) if point.sampled]
         self._notices: list[str] = []
@@ -109,7 +110,6 @@ class Daqmx(Driver):
 
     def _open(self, control: bool, now: float) -> str:
         self._close(stop=False)
-        self._session.control = control
         identity = self._session.connect()
         outputs = [channel for channel in self.device.channels if channel.output]
         if control and outputs and self.device.settings.watchdog:
@@ -125,7 +125,7 @@ class Daqmx(Driver):
         self._is_open = True
         return identity
 
-    def _arm(self, outputs: list[Any]) -> None:
+    def _arm(self, outputs: list[Channel]) -> None:
         try:
             with translated():
                 self._watchdog = arm_watchdog(self._session, outputs)
@@ -161,6 +161,7 @@ class Daqmx(Driver):
             self._watchdog.reset_timer()
         found: list[Reading] = [(math.nan, Quality.NOT_AVAILABLE)] * len(self._points)
         for index, terminal in self._terminals.items():
+            terminal.refresh()
             if terminal.point.kind == "line":
                 found[index] = terminal.read(), Quality.GOOD
         for index, reading in zip(self._sampled, self._read_inputs(now), strict=True):

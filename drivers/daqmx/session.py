@@ -1,6 +1,7 @@
 """The way to NI's driver, on this computer or over gRPC. All of it blocks."""
 
 import contextlib
+import secrets
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -75,11 +76,13 @@ def if_supported(action: Callable[[], object]) -> bool:
 class Session:
     """Makes tasks, and remembers them so that none stays reserved."""
 
-    def __init__(self, device: Device, control: bool) -> None:
-        self.device, self.control = device, control
+    def __init__(self, device: Device) -> None:
+        self.device = device
         self.link = parse_link(device.link)
         self.patience = device.timeout  # for each call over gRPC
         self._tasks: dict[str, Any] = {}
+        self._left_behind: set[str] = set()  # purposes whose tasks have not been seen to close
+        self._token = secrets.token_hex(4)
         self._channel: Any = None
 
     def connect(self) -> str:
@@ -98,25 +101,44 @@ class Session:
         finally:
             self.patience = self.device.timeout
 
-    def task(self, purpose: str, make: Callable[..., Any] | None = None) -> Any:
-        """`make(name, grpc_options=...)` stands in for the Task class."""
+    def task(
+        self, purpose: str, make: Callable[..., Any] | None = None, *, private: bool = False
+    ) -> Any:
+        """`make(name, grpc_options=...)` stands in for the Task class.
+
+        A gRPC server keeps the tasks of a client that died, and their hardware with them. So a
+        task that reserves hardware has the same name in every process, and replaces the old one.
+        """
         import nidaqmx
 
         create = make or nidaqmx.Task
         self.release(purpose)
-        name = self._name(purpose, self.control)
+        name = self._name(f"{purpose}-{self._token}" if private else purpose)
         if self._channel:
-            # A server keeps the tasks of a client that died, and their hardware with them.
-            # A controller also ends an onlooker's; an onlooker never ends a controller's.
-            for stale in {name, self._name(purpose, control=False)}:
-                create(stale, grpc_options=self._options(stale)).close()
+            create(name, grpc_options=self._options(name)).close()
         self._tasks[purpose] = create(name, grpc_options=self._options(name))
+        self._left_behind.add(purpose)
         return self._tasks[purpose]
+
+    def unread_elsewhere(self, purpose: str) -> int | None:
+        """How many samples wait in another process's task of this purpose, if it is running."""
+        import nidaqmx
+
+        if not self._channel or purpose in self._left_behind:
+            return None
+        name = self._name(purpose)
+        attach = nidaqmx.SessionInitializationBehavior.ATTACH_TO_SERVER_SESSION
+        options = nidaqmx.GrpcSessionOptions(self._channel, name, initialization_behavior=attach)
+        with contextlib.suppress(nidaqmx.errors.Error):
+            task = nidaqmx.Task(name, grpc_options=options)
+            return None if task.is_task_done() else int(task.in_stream.avail_samp_per_chan)
+        return None
 
     def release(self, purpose: str) -> None:
         if (task := self._tasks.pop(purpose, None)) is not None:
             with contextlib.suppress(CardError), translated():
                 task.close()
+            self._left_behind.discard(purpose)
 
     def close(self, keep: str | None) -> None:
         """The task for the purpose `keep` goes on running."""
@@ -128,9 +150,9 @@ class Session:
             self._channel = None
             self._tasks.clear()
 
-    def _name(self, purpose: str, control: bool) -> str:
+    def _name(self, purpose: str) -> str:
         owner = "".join(c if c.isascii() and c.isalnum() else "_" for c in self.device.name)
-        return f"thermorig-{self.link.name}-{owner}-{purpose}{'' if control else '-onlooker'}"
+        return f"thermorig-{self.link.name}-{owner}-{purpose}"
 
     def _options(self, name: str) -> Any:
         import nidaqmx

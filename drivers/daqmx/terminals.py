@@ -21,7 +21,8 @@ class Terminal:
 
     def __init__(self, session: Session, index: int, point: Point) -> None:
         self.point, self._timeout = point, session.device.timeout
-        self._task = task = session.task(f"terminal{index}")
+        self._task = task = session.task(f"terminal{index}", private=True)
+        self._written: float | None = None
         if point.kind == "line" and point.input:
             task.di_channels.add_di_chan(point.terminal)
         elif point.kind == "line":
@@ -48,6 +49,12 @@ class Terminal:
         else:
             writer = AnalogSingleChannelWriter(stream, auto_start=True)
             writer.write_one_sample(_signal(self.point, value), self._timeout)
+            self._written = value
+
+    def refresh(self) -> None:
+        """An analogue output cannot be read back, so only this holds it across a restart."""
+        if self._written is not None:
+            self.write(self._written)
 
 
 def arm_watchdog(session: Session, outputs: Sequence[Channel]) -> Any:

@@ -35,6 +35,7 @@ class Visa(Driver):
         self._points: list[keys.Point] = [channel.point for channel in device.channels]
         self._scanned = messages.scanned(self._points)
         self._replies: dict[str, str] = {}
+        self._refreshes: dict[int, str] = {}
         self._in_control = False
 
     @classmethod
@@ -85,7 +86,8 @@ class Visa(Driver):
         return identity
 
     async def read(self) -> Readings:
-        exchanges = len(self._points) - len(self._scanned) + len(self.settings.expect) + 2
+        exchanges = len(self._points) - len(self._scanned) + 2
+        exchanges += len(self.settings.expect) + len(self.settings.feed)
         found = await self._call(self._read, exchanges, self.scan_time(self.device))
         values = np.array([value for value, _ in found], np.float64)
         return Readings(values, np.array([quality for _, quality in found], np.uint8))
@@ -95,11 +97,15 @@ class Visa(Driver):
         if point.command is None:
             raise DeviceError(f"'{self.device.channels[channel].name}' cannot be written")
         command = messages.encode(point.command, value, point)
+        self._refreshes.pop(channel, None)
         await self._call(lambda: self._dialogue.tell([command]), 2)
+        if point.query is None and point.write_cycles is None:
+            # With no read-back to show a restart, only repeating it keeps the value in force.
+            self._refreshes[channel] = command
 
     async def close(self, stop: bool) -> None:
         farewell = self.settings.stop if stop and self._in_control else ()
-        self._in_control = False
+        self._in_control, self._refreshes = False, {}
         try:
             if farewell:
                 await self._call(lambda: self._dialogue.tell(farewell), len(farewell) + 1)
@@ -127,7 +133,7 @@ class Visa(Driver):
         scan = self._scan()
         faults = self._dialogue.confirm()
         if self._in_control:
-            self._dialogue.tell(self.settings.feed)
+            self._dialogue.tell([*self.settings.feed, *self._refreshes.values()])
 
         def reading(point: keys.Point) -> messages.Reading:
             if any(messages.matches(fault, point.bad_status) for fault in faults):

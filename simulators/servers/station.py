@@ -5,11 +5,11 @@ import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from rig.engine.plant import Plant
+from rig.engine.plant import Fault, Plant
 from rig.spec.devices import Device
 from rig.spec.driver import Readings
 from rig.spec.quality import Quality
@@ -39,13 +39,20 @@ class LivePlant:
             self._sensed = now, self.plant.sense()
         return self._sensed[1]
 
+    def inject(self, fault: Fault) -> None:
+        self.plant.inject(fault)
+        self._sensed = None
+
+    def clear(self, fault: Fault) -> None:
+        self.plant.clear(fault)
+        self._sensed = None
+
 
 class Station:
     """One device's terminals. Values are as its driver gives and takes them."""
 
     def __init__(self, device: Device, live: LivePlant) -> None:
         self.device, self.live = device, live
-        self.silent = False
         self.late = False  # the next reply comes after the device's timeout
         position = {channel.name: index for index, channel in enumerate(live.rig.inputs)}
         self._inputs = [i for i, channel in enumerate(device.channels) if not channel.output]
@@ -54,8 +61,6 @@ class Station:
 
     def read(self) -> Readings | None:
         """Each of the device's channels, outputs read back. None: do not answer."""
-        if self.silent:
-            return None
         sensed, count = self.live.sense(), len(self.device.channels)
         values, quality = np.full(count, math.nan), np.zeros(count, np.uint8)
         values[self._inputs] = sensed.values[self._in_plant]
@@ -69,7 +74,7 @@ class Station:
     def write(self, channel: int, value: float) -> bool:
         """False: do not answer."""
         self.live.catch_up()
-        return not self.silent and self.live.plant.write(self.device.channels[channel].name, value)
+        return self.live.plant.write(self.device.channels[channel].name, value)
 
     async def hold_reply(self) -> None:
         """Await this between working out a reply and sending it."""
@@ -81,6 +86,8 @@ class Station:
 
 class Server(ABC):
     """Serves the devices that share one link. It may be stopped and started again."""
+
+    own_faults: ClassVar[tuple[str, ...]] = ("restart",)
 
     def __init__(self, stations: Sequence[Station]) -> None:
         self.stations = stations
@@ -96,6 +103,12 @@ class Server(ABC):
     @abstractmethod
     def keys(self, device: Device) -> dict[str, Any]:
         """The keys, `link` among them, that point this device at the running server."""
+
+    def suffer(self, fault: str, station: Station) -> None:
+        """One of `own_faults`. In a restart the device loses its state, and the link stays up."""
+        for index, channel in enumerate(station.device.channels):
+            if fault == "restart" and channel.output:
+                station.write(index, channel.to_device(channel.output.safe))
 
 
 class StreamServer(Server):

@@ -1,0 +1,106 @@
+"""`rig sim`."""
+
+import math
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from rig.jobs import Job
+
+_TICK = 0.25  # s between looks at the plant while no client asks
+
+
+def sim(
+    rig: Annotated[str, typer.Argument(help="A rig, or a sequence for the plant that it sets up.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The rig file to write; NAME.sim.yaml by default."),
+    ] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TEXT",
+            help='Like "open t_in after 30 s for 20 s". An input can be open, frozen or drifting; '
+            "an output stuck or ineffective; a device silent, down, late, restart or overrun.",
+        ),
+    ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The first port to use; 0 takes free ones.")
+    ] = 0,
+    duration: Annotated[
+        str | None, typer.Option("--for", metavar="TIME", help="Stop after this long.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="For the sensors' noise.")] = None,
+) -> None:
+    """Serve a rig's simulated devices on this computer, over their real protocols."""
+    from rig.engine.clock import run_on_loop
+    from rig.jobs import load_either, load_rig_job
+
+    seconds = _seconds(duration)
+    job = load_either(rig, None, {})
+    if job.simulation is None:
+        job = load_rig_job(job.rig.path, simulate=True)  # says what is missing
+    path = out or Path(f"{job.rig.path.stem}.sim.yaml")
+    run_on_loop(_serve(job, seed, path, fault or [], port, seconds))
+
+
+def _seconds(duration: str | None) -> float:
+    from rig.spec.problems import InputError
+    from rig.spec.units import quantity
+
+    try:
+        return quantity(duration).to("s") if duration else math.inf
+    except ValueError as error:
+        raise InputError(f"--for: {error}") from None
+
+
+async def _serve(
+    job: "Job", seed: int | None, path: Path, faults: list[str], port: int, seconds: float
+) -> None:
+    from rig.spec.plugins import load_plugin
+
+    serve = load_plugin("simulator", "servers")
+    async with serve(job.rig, job.new_plant(seed), port) as served:
+        served.plan(faults, lambda text: _say(served, text))
+        with served.rig_file(job.files, path):
+            _introduce(served, path)
+            await _until_stopped(served, seconds)
+        truth = served.live.plant.truth()
+        states = (f"{c.name} {c.show(truth[c.name])}" for c in job.rig.outputs)
+        _say(served, f"stopped; outputs: {', '.join(states) or 'none'}")
+
+
+def _introduce(served: Any, path: Path) -> None:
+    links = {name: keys["link"] for name, keys in served.keys().items()}
+    width = max(map(len, links), default=0)
+    quoted = f'"{path}"' if " " in str(path) else path
+    typer.echo(f"Simulating {served.rig.name}; Ctrl-C stops it.")
+    for name, link in links.items():
+        typer.echo(f"  {name:<{width}}  {link}")
+    typer.echo(f"In another terminal:\n  rig read {quoted}\n  rig run SEQUENCE --rig {quoted}")
+
+
+async def _until_stopped(served: Any, seconds: float) -> None:
+    import asyncio
+
+    stops: list[int] = []
+    names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    before = {n: signal.signal(n, lambda number, _: stops.append(number)) for n in numbers}
+    reported: set[str] = set()
+    try:
+        while not stops and served.live.catch_up() < seconds:
+            for name in sorted({seen.name for seen in served.live.plant.hazards()} - reported):
+                reported.add(name)
+                _say(served, f"hazard: {name}")
+            await asyncio.sleep(_TICK)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _say(served: Any, text: str) -> None:
+    typer.echo(f"{served.live.catch_up():7.1f} s  {text}")
