@@ -48,7 +48,7 @@ class Fluid:
         return self._t[row] + (enthalpy - self._h[row]) / self._capacities[row]
 
     def temperatures(self, enthalpies: Array) -> Array:
-        return np.interp(enthalpies, self._h_array, self._t_array)
+        return np.asarray(np.interp(enthalpies, self._h_array, self._t_array))
 
     def heat_capacity(self, temperature: float) -> float:
         return self._capacities[bisect_right(self._t_limits, temperature)]

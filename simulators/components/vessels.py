@@ -66,9 +66,9 @@ class StirredTank(Component):
     def step(self, dt: float, power: float = 0.0) -> None:
         heat = (self.heat + power) * dt
         if self._loss:
-            x = self._loss * dt / (self.mass * self._capacity)
-            heat += self._loss * dt * (self.ambient - self.fluid.temperature(self.enthalpy))
-            heat *= -math.expm1(-x) / x
+            # Taken at the step's start, which keeps steady states exact; the cap keeps it stable.
+            per_kelvin = min(self._loss * dt, self.mass * self._capacity)
+            heat += per_kelvin * (self.ambient - self.fluid.temperature(self.enthalpy))
         self.gained += heat
         self._rise = heat / self.mass
         self.enthalpy += self._rise
