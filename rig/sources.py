@@ -149,7 +149,7 @@ def _load(path: Path, with_file: PathLike | None) -> Dataset:
         raise InputError(f"'{path}' holds no readings; name the log first, then --with this file")
     plan = load_evaluation_file(None if with_file is None else Path(with_file), check_evaluations)
     if run := _run_folder(path):
-        from rig.record.runfile import read_run
+        from rig.record.runs import read_run
 
         return read_run(run) if with_file is None else amend_run(read_run(run), plan)
     return open_log(path, plan).dataset

@@ -1,1 +1,64 @@
-"""The command line."""
+"""The command line. Each command imports what it needs when it runs, so that help is quick."""
+
+import contextlib
+import io
+import os
+import sys
+
+import typer
+
+from rig.cli import data, library, running, sim
+from rig.spec.problems import InputError, RigBusy
+
+app = typer.Typer(
+    help="Run, rehearse and evaluate tests on thermal rigs. Try: rig run tank-charge --sim",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    running.run,
+    running.check,
+    running.resume,
+    data.evaluate,
+    data.export,
+    sim.sim,
+    library.init,
+):
+    app.command()(command)
+app.command("list")(library.list_bundled)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"thermorig {version('thermorig')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_show_version, help="Show it."),
+) -> None:
+    pass
+
+
+def main() -> None:
+    # Our arrays are small: a pool of BLAS threads would only spin, and delay the cycle.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a Windows code page lacks some symbols
+    try:
+        app(prog_name="rig")
+    except (InputError, RigBusy) as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 3)
+    finally:
+        try:
+            sys.stdout.flush()
+        except OSError:  # a closed terminal must not change the exit status
+            with contextlib.suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

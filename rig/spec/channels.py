@@ -151,7 +151,9 @@ def _device_channel(
         "scaling": scaling,
     }
     if isinstance(keys, OutputKeys):
-        return Channel(name, role="output", output=_output(keys, own, traits, scaling), **shared)
+        output = _output(keys, own, traits, scaling)
+        shared["traits"] = traits.with_safe((output.safe - scaling[1]) / scaling[0])
+        return Channel(name, role="output", output=output, **shared)
     calibration = parse_calibration(node["calibration"], own)
     return Channel(
         name, role="input", calibration=calibration, frozen_after=keys.frozen_after, **shared

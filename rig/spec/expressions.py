@@ -47,6 +47,7 @@ class Expression:
     unit: Unit | None = None
     constant: float | None = None
     stateful: tuple[str, ...] = ()  # the function that owns each cell of the memory
+    warm_up: float = 0.0  # seconds until its slopes have a value
 
     @property
     def function(self) -> Compiled:
@@ -89,6 +90,7 @@ def expression(written: object, scope: Scope, into: Unit | None = None) -> Expre
         term.unit if term.firm else None,
         constant,
         tuple(compiler.stateful),
+        compiler.warm_up,
     )
 
 
@@ -106,6 +108,7 @@ class _Compiler:
         self.words: list[re.Match[str]] = []
         self.channels: dict[str, None] = {}
         self.stateful: list[str] = []
+        self.warm_up = 0.0
         self.depth = 0
 
     def whole(self, written: object) -> Term:
@@ -120,7 +123,7 @@ class _Compiler:
         if odd := re.search(r"[^\w\s+\-*/%()<>=!,^]", shape):
             raise ValueError(f"'{odd[0]}' is not allowed in an expression; {_ALLOWED}")
         try:
-            tree = ast.parse(shape.replace("^", "**"), mode="eval").body
+            tree = ast.parse(shape.strip().replace("^", "**"), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
             hint = "compare with ==" if re.search(r"(?<![<>=!])=(?!=)", shape) else _ALLOWED
             raise ValueError(f"cannot read the expression '{written}'; {hint}") from None
@@ -231,13 +234,13 @@ class _Compiler:
             case "heat_rate", [flow, entering, leaving, *fluid] if len(fluid) <= 2:
                 return terms.heat_rate(flow, entering, leaving, fluid)
             case "integral", [x]:
-                return self._with_memory(name, x, repr(self.scope.longest_gap), power=1)
+                return self._with_memory(name, x, self.scope.longest_gap, power=1)
             case "slope", [x]:
-                return self._with_memory(name, x, "60.0", power=-1)
+                return self._with_memory(name, x, 60.0, power=-1)
             case "slope", [x, window] if window.constant:
                 seconds = _compiled(terms.deliver(window, unit("s")).source)((), [], 0.0)
                 if 0 < seconds < math.inf:
-                    return self._with_memory(name, x, repr(seconds), power=-1)
+                    return self._with_memory(name, x, seconds, power=-1)
             case _, [x] if name in _PLAIN_FUNCTIONS:
                 return terms.plain(name, x)
         usage = {"heat_rate": "flow, t_entering, t_leaving", "slope": "x) or slope(x, 5 min"}
@@ -249,9 +252,11 @@ class _Compiler:
             return [self._channel(member) for member in self.scope.groups[word["name"]]]
         return [self.term(node)]
 
-    def _with_memory(self, name: str, x: Term, setting: str, power: int) -> Term:
+    def _with_memory(self, name: str, x: Term, seconds: float, power: int) -> Term:
+        if name == "slope":
+            self.warm_up = max(self.warm_up, seconds)
         self.stateful.append(name)
-        source = f"{name}(m[{len(self.stateful) - 1}], {x.source}, t, {setting})"
+        source = f"{name}(m[{len(self.stateful) - 1}], {x.source}, t, {seconds!r})"
         if x.unit is None:
             return Term(source)
         return Term(source, x.unit.times(unit("s"), power), firm=x.firm)

@@ -30,6 +30,10 @@ class InputError(Exception):
         return "\n".join(map(str, self.problems))
 
 
+class RigBusy(Exception):
+    """Another controller holds the rig. Nothing was touched."""
+
+
 def suggest(name: object, known: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest known one, or else a list of them."""
     by_lower = {option.lower(): option for option in known}

@@ -15,6 +15,11 @@ class Quality(IntEnum):
     DEVICE_FAULT = 8  # the device flags the value, or refuses to give it
     BAD_INPUT = 9  # a formula over a bad reading
 
+    @classmethod
+    def of(cls, value: float, code: int) -> "Quality":
+        """A set point's code stays good while its loop is off; only its value tells."""
+        return cls.NOT_AVAILABLE if value != value and code <= cls.HELD else cls(code)
+
     @property
     def usable(self) -> bool:
         return self <= Quality.HELD

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from rig.spec import document
-from rig.spec.accuracy import check_accuracy
+from rig.spec.accuracy import check_accuracy, device_errors
 from rig.spec.channels import Channel, parse_channel
 from rig.spec.devices import Device, DeviceDraft, parse_device
 from rig.spec.expressions import RESERVED_NAMES
@@ -93,7 +93,7 @@ def parse_rig(root: Node) -> Rig:
     root.allow([*keys_of(RigKeys), *SECTIONS])
     keys = root.only(keys_of(RigKeys)).parse(RigKeys) or RigKeys()
     drafts = {name: parse_device(name, node, keys.cycle) for name, node in root["devices"].items()}
-    nodes, groups = _declarations(root["channels"])
+    nodes, groups = declarations(root["channels"])
     if not nodes:
         root.problem("the rig has no channels; add a 'channels' section")
     parsed = [parse_channel(name, node, drafts) for name, node in nodes.items()]
@@ -117,6 +117,10 @@ def parse_rig(root: Node) -> Rig:
         if name in channels:
             _check_channel(channels[name], node, channels, scope)
 
+    devices = {n: _finish(draft, channels, nodes) for n, draft in drafts.items() if draft}
+    for driver in {device.driver for device in devices.values()}:
+        for name, message in driver.conflicts([d for d in devices.values() if d.driver is driver]):
+            root["devices"][name].problem(message)
     interlocks = [
         parse_interlock(n, node, channels, scope) for n, node in root["interlocks"].items()
     ]
@@ -129,7 +133,7 @@ def parse_rig(root: Node) -> Rig:
         slowest=keys.slowest,
         keep_trying=keys.keep_trying,
         record_after_trip=min(keys.slowest, 300.0) if after_trip is None else after_trip,
-        devices={n: _finish(draft, channels, nodes) for n, draft in drafts.items() if draft},
+        devices=devices,
         channels=channels,
         formula_order=formula_order,
         loops=parse_loops(root["loops"], channels, scope, keys.cycle),
@@ -139,7 +143,7 @@ def parse_rig(root: Node) -> Rig:
     )
 
 
-def _declarations(section: Node) -> tuple[dict[str, Node], dict[str, tuple[str, ...]]]:
+def declarations(section: Node) -> tuple[dict[str, Node], dict[str, tuple[str, ...]]]:
     """One node for each channel, and the members of each group."""
     nodes: dict[str, Node] = {}
     groups: dict[str, tuple[str, ...]] = {}
@@ -188,6 +192,9 @@ def _finish(
     draft: DeviceDraft, channels: Mapping[str, Channel], nodes: Mapping[str, Node]
 ) -> Device:
     device = draft.finish(tuple(c for c in channels.values() if c.device == draft.device.name))
+    for each in device.channels:
+        with draft.node["accuracy"].reporting():
+            device_errors(device.accuracy, device.name, each.unit, each.range)
     for channel, message in device.driver.problems(device):
         (nodes[channel] if channel else draft.node).problem(message)
     return device

@@ -134,6 +134,8 @@ def _product(power: int) -> Callable[[Term, Term], Term]:
         if carrier.unit is None:
             return result
         own = unit("").times(carrier.unit, -1) if carrier is right and power < 0 else carrier.unit
+        if carrier.constant and not own.offset:
+            own = own.difference()  # the 2 K of `2 K * pump`
         return replace(result, unit=own, firm=carrier.firm and spelled, spelled=spelled)
 
     return combine

@@ -1,0 +1,49 @@
+"""The commands, as Python functions."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from rig.checking import advice
+from rig.jobs import PathLike, load_either, load_job
+from rig.results import Result
+from rig.running import new_run, resumed_run, see_through
+from rig.session import Session
+
+
+def run(
+    sequence: PathLike,
+    *,
+    sim: bool = False,
+    speed: float | None = None,
+    rig: PathLike | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+) -> Result:
+    """Run a sequence. A run that stops early is a Result too: look at its `status`.
+
+    Raises InputError or RigBusy before anything moves. Ctrl-C raises KeyboardInterrupt, but only
+    once the rig is safe and the report written, so that a script does not go on to its next run.
+    """
+    job = load_job(sequence, rig=rig, given=parameters, simulate=sim)
+    return _result(new_run(job, Path(out) if out else None, speed=speed))
+
+
+def resume(folder: PathLike, *, accept_changes: bool = False) -> Result:
+    """Carry on an interrupted run."""
+    return _result(resumed_run(Path(folder), accept_changes))
+
+
+def check(
+    file: PathLike, *, rig: PathLike | None = None, parameters: Mapping[str, Any] | None = None
+) -> list[str]:
+    """Check a sequence or a rig file. Raises InputError for mistakes; returns the warnings."""
+    return advice(load_either(file, rig, parameters or {}))
+
+
+def _result(opening: AbstractContextManager[Session]) -> Result:
+    result, signals = see_through(opening)
+    if signals:
+        raise KeyboardInterrupt if signals[0] == "SIGINT" else SystemExit(result.exit_code)
+    return result

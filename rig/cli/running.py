@@ -1,0 +1,113 @@
+"""rig run, rig resume and rig check."""
+
+import contextlib
+import sys
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rig.cli.options import (
+    OutOption,
+    RigOption,
+    SequenceArgument,
+    SetOption,
+    SpeedOption,
+    parameters,
+)
+
+if TYPE_CHECKING:
+    from rig.results import Result
+    from rig.session import Session
+
+
+def run(
+    sequence: SequenceArgument,
+    sim: Annotated[bool, typer.Option("--sim", help="Dry-run on the simulated plant.")] = False,
+    speed: SpeedOption = None,
+    rig: RigOption = None,
+    set_: SetOption = None,
+    out: OutOption = None,
+) -> None:
+    """Run a sequence, and report on it."""
+    from rig.cli.progress import Progress
+    from rig.jobs import load_job
+    from rig.running import new_run
+
+    job = load_job(sequence, rig=rig, given=parameters(set_), simulate=sim)
+    _see_through(new_run(job, out, speed=speed, listeners=[Progress()]))
+
+
+def resume(
+    folder: Annotated[Path, typer.Argument(metavar="RUN", help="The run's folder.")],
+    accept_changes: Annotated[
+        bool, typer.Option("--accept-changes", help="Go on although its files have changed.")
+    ] = False,
+    speed: SpeedOption = None,
+) -> None:
+    """Carry on an interrupted run from its last checkpoint."""
+    from rig.cli.progress import Progress
+    from rig.running import resumed_run
+
+    _see_through(resumed_run(folder, accept_changes, speed=speed, listeners=[Progress()]))
+
+
+def _see_through(opening: AbstractContextManager["Session"]) -> None:
+    from rig.report.summary import summary
+    from rig.running import see_through
+
+    result, _ = see_through(opening)
+    lines = ["", summary(result), ""]
+    lines.append(f"{result.status.capitalize()}{': ' if result.reason else ''}{result.reason}")
+    if result.simulated and result.status in ("completed", "failed"):
+        lines.append(_forecast(result))
+    if result.status == "stopped":
+        lines.append(f"To carry on: rig resume {result.folder}")
+    lines.append(f"Report: {result.report or 'not written'}")
+    with contextlib.suppress(OSError):
+        print("\n".join(lines))
+    if result.status == "unsafe":
+        with contextlib.suppress(OSError):
+            bar = "!" * 72
+            print(
+                f"\a{bar}\n{result.reason}\nGO TO THE RIG AND SWITCH IT OFF.\n{bar}",
+                file=sys.stderr,
+            )
+    raise typer.Exit(result.exit_code)
+
+
+def _forecast(result: "Result") -> str:
+    from rig.spec.units import duration_text
+
+    data = result.conclusion.data
+    parts = [duration_text(float(data.time[-1]))]
+    if "energy" in data.totals:
+        parts.append(f"{data.totals['energy'] / 3.6e6:,.1f} kWh")
+    if "water" in data.totals:
+        parts.append(f"{data.totals['water'] * 1000:,.0f} l of water")
+    unknown = "" if parts[1:] else " (energy and water need a simulation of components)"
+    return f"On the real rig, expect {', '.join(parts)}{unknown}"
+
+
+def check(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A sequence or a rig.")],
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Also read every channel once. Writes no output.")
+    ] = False,
+    rig: RigOption = None,
+    set_: SetOption = None,
+) -> None:
+    """Check a sequence or a rig file for mistakes."""
+    from rig.checking import advice, outline
+    from rig.jobs import load_either
+
+    job = load_either(file, rig, parameters(set_))
+    print(f"{file}: no mistakes found")
+    print(outline(job))
+    for remark in advice(job):
+        print(f"warning: {remark}")
+    if connect:
+        from rig.cli.commission import check_connection
+
+        check_connection(job)

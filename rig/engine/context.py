@@ -1,0 +1,94 @@
+"""What a running step can see and do."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any
+
+from rig.engine.gate import Gate
+from rig.engine.io import Emit, Io
+from rig.engine.loops import Loops
+from rig.engine.scanner import Scanner
+from rig.spec.actions import is_switch
+from rig.spec.expressions import Expression
+from rig.spec.rigs import Rig
+from rig.spec.steps import Prompt
+
+# A step yields once for each cycle that it takes. Whatever must outlast an interruption, it keeps
+# as plain data in the State that it is given.
+Activity = Generator[None, None, Any]
+State = dict[str, Any]
+JITTER = 1e-6
+
+
+class StepFailure(Exception):
+    """The step cannot be finished. The run stops, unless a sweep retries or skips the point."""
+
+
+class Rejection(StepFailure):
+    """The step was finished, but its result is not good enough. The run goes on by default."""
+
+    def __init__(self, message: str, check: str | None = None) -> None:
+        super().__init__(message)
+        self.check = check
+
+
+@dataclass
+class Progress:
+    """The plain data that steps share, and that a checkpoint holds."""
+
+    clock: float = 0.0  # seconds of the sequence itself: it stands still in pauses and gaps
+    phases: list[tuple[str, float]] = field(default_factory=list)  # open ones, with their clock
+    points_taken: int = 0
+    point: list[float] | None = None  # the means of the latest point, for the checks after it
+    unsettled: bool = False  # the rig has been disturbed since it was last found steady
+    tracks: dict[str, list[Any]] = field(default_factory=dict)  # step's position, and memory
+    failures: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Context:
+    rig: Rig
+    io: Io
+    scanner: Scanner
+    gate: Gate
+    loops: Loops
+    emit: Emit
+    unattended: bool  # a dry run, in which prompts answer themselves
+    progress: Progress = field(default_factory=Progress)
+    now: float = 0.0
+    # For displays only:
+    waiting: str = ""
+    ends_at: float | None = None  # on the sequence's clock
+    prompt: Prompt | None = None
+    answer: float | None = None
+
+    def value_of(self, formula: Expression) -> float:
+        return formula.function(self.scanner.values, formula.new_memory(), self.now)
+
+    def request(self, name: str, value: float | None) -> None:
+        """Ask for an output's value or a loop's set point. None stops the loop."""
+        if name not in self.rig.loops:
+            self.loops.release(name)
+            self.gate.wanted[name] = self.gate.safe[name] if value is None else value
+        elif value is None or (is_switch(name, self.rig) and not value):
+            self.loops.stop(name, self.gate.wanted)
+        else:
+            self.loops.set(name, value)
+
+    def asked_of(self, name: str) -> float:
+        """The present request; for a loop that is off, its measurement."""
+        if name not in self.rig.loops:
+            return self.gate.wanted[name]
+        measure = self.rig.loops[name].measure
+        reading = self.scanner.values[self.rig.index[measure]] if measure else math.nan
+        return self.loops.setpoints.get(name, reading)
+
+    def open_phase(self, name: str) -> None:
+        self.progress.phases.append((name, self.progress.clock))
+        self.emit("phase", f"{name} begins", name=name, begins=True)
+
+    def close_phase(self, complete: bool = True) -> None:
+        name, _ = self.progress.phases.pop()
+        text = f"{name} {'ends' if complete else 'is abandoned'}"
+        self.emit("phase", text, name=name, begins=False, complete=complete)

@@ -1,0 +1,315 @@
+"""One scan cycle, and the states that a rig goes through. Nothing here waits."""
+
+import math
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from rig.engine.context import Context, StepFailure
+from rig.engine.gate import Gate
+from rig.engine.interlocks import Interlocks
+from rig.engine.io import Io, agrees
+from rig.engine.loops import Loops
+from rig.engine.scanner import Scanner
+from rig.engine.sequencer import Sequencer
+from rig.engine.shutdown import Shutdown, restoring
+from rig.record.dataset import Event
+from rig.spec.interlocks import Interlock
+from rig.spec.rigs import Rig
+from rig.spec.steps import Step
+from rig.spec.units import duration_text
+
+DISOBEDIENCE_ALLOWED = 15.0  # s for which an output may read back wrong before that is a trip
+MOST_PAUSES_IN_A_STEP = 5
+
+
+class Mode(StrEnum):
+    """starting -> [securing] -> restoring -> running <-> (pausing -> paused -> restoring)
+
+    From any of those: stopping -> [watching] -> ended.
+    """
+
+    STARTING = "starting"
+    SECURING = "securing"  # outputs were found on, and go safe first
+    RESTORING = "restoring"
+    RUNNING = "running"
+    PAUSING = "pausing"
+    PAUSED = "paused"
+    STOPPING = "stopping"
+    WATCHING = "watching"  # safe after a trip, and still recording
+    ENDED = "ended"
+
+
+OVER = (Mode.STOPPING, Mode.WATCHING, Mode.ENDED)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str  # completed, failed, stopped or unsafe
+    reason: str = ""
+
+    def unsafe(self, unconfirmed: list[str], left_on: list[str]) -> "Outcome":
+        doubtful = [name for name in unconfirmed if name not in left_on]
+        text = f"SAFE STATE NOT CONFIRMED for {', '.join(doubtful or unconfirmed)}"
+        text += f"; left on for cooling: {', '.join(left_on)}" if left_on else ""
+        return Outcome("unsafe", f"{self.reason}; then {text}" if self.reason else text)
+
+
+class Controller:
+    """With no steps it holds the rig for requests by hand, until it is stopped."""
+
+    def __init__(
+        self, rig: Rig, io: Io, steps: tuple[Step, ...] | None, *, unattended: bool = False
+    ) -> None:
+        self.rig, self.io = rig, io
+        self.now = math.nan
+        self.mode = Mode.STARTING
+        self.outcome = Outcome("completed")
+        self.tripped: str | None = None
+        self.events: list[Event] = []  # since whoever drives the cycles last took them
+        self.held_by_operator = False
+        self.wake: Callable[[], None] = lambda: None  # cuts short the wait for the next cycle
+        io.emit = self.emit
+        self.scanner = Scanner(rig, self.emit)
+        self.values = self.scanner.values
+        self.gate = Gate(rig, io, self.emit, self.values)
+        self.loops = Loops(rig, lambda text: self.emit("warning", text))
+        self.interlocks = Interlocks(rig)
+        self.context = Context(rig, io, self.scanner, self.gate, self.loops, self.emit, unattended)
+        self.sequencer = Sequencer(steps, self.context) if steps is not None else None
+        self.shutdown: Shutdown | None = None
+        self._restoring: Generator[None, float, None] | None = None
+        self._longest_lapse = max(5 * rig.cycle, 3.0)
+        self._loop_columns = [
+            i for i, c in enumerate(rig.channels.values()) if c.role in ("setpoint", "demand")
+        ]
+        self._commanded = [rig.index[channel.name] for channel in rig.outputs] + self._loop_columns
+        self._pause: Interlock | None = None
+        self._paused_at = self._clear_since = self._watch_until = 0.0
+        self._pauses = (-1, 0)  # a position in the sequence, and how often it has been paused
+        self._parting_state: dict[str, Any] | None = None
+        for position in self._commanded:
+            self.scanner.quality[position] = 0
+
+    def emit(self, kind: str, text: str, **data: Any) -> None:
+        self.events.append(Event(self.now if self.now == self.now else 0.0, kind, text, data))
+
+    def cycle(self, now: float) -> None:
+        """read -> formulas -> trips -> step -> loops -> blocks and limits -> write"""
+        lapse, values = now - self.now, self.values
+        self.now = self.context.now = now
+        if lapse > self._longest_lapse:
+            self._note_gap(now - lapse)
+        self.scanner.scan(now, self.io.sense())
+        if self.mode is Mode.STARTING:
+            self._start()
+        if self.mode not in OVER:
+            for interlock in self.interlocks.judge(now, values):
+                self._raise(interlock)
+            if disobeying := self.io.disobeying():
+                self._check_obedience(disobeying)
+        blocks = self.interlocks.blocks(now, values)
+        if self.mode is not Mode.RUNNING:
+            self._change_over(blocks)
+            lapse = 0.0
+        if self.mode is Mode.RUNNING and self.sequencer:
+            self.context.progress.clock += lapse if lapse <= self._longest_lapse else 0.0
+            self._run_steps(self.sequencer)
+            if self.mode in OVER:
+                self._change_over(blocks)
+        if self.gate.closed:
+            for position in self._loop_columns:
+                values[position] = math.nan
+        else:
+            self.loops.update(now, values, self.gate.wanted, self.gate.held)
+        if self.gate.apply(now, blocks) and self.interlocks.blocks_read_outputs:
+            self.gate.enforce(now, self.interlocks.blocks(now, values))
+
+    def _run_steps(self, sequencer: Sequencer) -> None:
+        try:
+            sequencer.advance()
+        except StepFailure as failure:
+            self.stop(str(failure))
+            return
+        if sequencer.finished:
+            failures = self.context.progress.failures
+            more = f" (and {len(failures) - 1} more)" if failures[1:] else ""
+            self._wind_up(Outcome("failed", failures[0] + more) if failures else self.outcome)
+
+    def _start(self) -> None:
+        found_on = []
+        for channel in self.rig.outputs:
+            found, safe = self.io.found(channel.name), self.gate.safe[channel.name]
+            if found == found and not agrees(channel, safe, found):
+                self.gate.adopt(channel.name, found)
+                found_on.append(channel.name)
+        if found_on:
+            self.emit("shutdown", f"{', '.join(found_on)} found on; making the rig safe first")
+            self._go_safe(Mode.SECURING)
+            return
+        for name, safe in self.gate.safe.items():
+            self.gate.force(self.now, name, safe, {})
+        self._come_back()
+
+    def _go_safe(self, mode: Mode) -> None:
+        self.mode = mode
+        self.gate.close(latch=mode is Mode.STOPPING)
+        self.shutdown = Shutdown(self.rig, self.io, self.gate, self.emit, self.values)
+        self.wake()
+
+    @property
+    def awaits_shutdown(self) -> bool:
+        """Whether a shutdown was asked for since the last cycle, and has yet to begin."""
+        return self.shutdown is not None and not self.shutdown.begun
+
+    def _come_back(self) -> None:
+        self.gate.open()
+        self.io.hurry(False)
+        self.mode, self.shutdown = Mode.RUNNING, None
+        if self.gate.wanted != self.gate.safe or self.loops.setpoints:
+            self.mode, self._restoring = Mode.RESTORING, restoring(self.rig, self.io, self.gate)
+            next(self._restoring)
+
+    def _change_over(self, blocks: Mapping[str, str]) -> None:
+        """The work of every mode but running."""
+        if self.shutdown and self.mode in (Mode.SECURING, Mode.PAUSING, Mode.STOPPING):
+            if self.shutdown.advance(self.now, blocks):
+                self._after_shutdown(self.shutdown)
+        if self.mode is Mode.PAUSED:
+            self._wait_out_pause()
+        if self.mode is Mode.RESTORING and self._restoring:
+            try:
+                self._restoring.send(self.now)
+            except StopIteration:
+                self.mode = Mode.RUNNING
+        if self.mode is Mode.WATCHING and self.now >= self._watch_until:
+            self.mode = Mode.ENDED
+
+    def _after_shutdown(self, shutdown: Shutdown) -> None:
+        if shutdown.unconfirmed:
+            self.outcome = self.outcome.unsafe(shutdown.unconfirmed, shutdown.left_on)
+            self.gate.close(latch=True)
+            self.mode = Mode.ENDED
+            return
+        self.emit("shutdown", "every output is confirmed safe")
+        if self.mode is Mode.SECURING:
+            self._come_back()
+        elif self.mode is Mode.PAUSING:
+            self.mode = Mode.PAUSED
+        else:
+            self._watch_until = self.now + (self.rig.record_after_trip if self.tripped else 0.0)
+            self.mode = Mode.WATCHING
+
+    def _raise(self, interlock: Interlock) -> None:
+        state = self.scanner.explain(interlock.condition.channels)
+        text = f"'{interlock.name}': {interlock.condition} ({state})"
+        if interlock.action == "warn":
+            self.emit("warning", text, interlock=interlock.name)
+        elif interlock.action == "trip":
+            self.trip(interlock.name, f"trip {text}", interlock.condition.channels)
+        elif self.mode not in OVER:
+            self.pause(f"paused by {text}", interlock)
+
+    def _check_obedience(self, disobeying: Mapping[str, float]) -> None:
+        for name, seconds in disobeying.items():
+            if seconds >= DISOBEDIENCE_ALLOWED and self.mode not in OVER:
+                show = self.rig.channels[name].show
+                text = f"{name} reads back {show(self.io.found(name))}"
+                text += f", not {show(self.gate.current[name])}"
+                self.trip("output not following", f"trip 'output not following': {text}", (name,))
+
+    def _note_gap(self, start: float) -> None:
+        text = (
+            f"nothing was recorded for {duration_text(self.now - start)}: the PC slept or stalled"
+        )
+        self.emit("gap", text, start=start)
+        self.io.reopen()
+        self.interlocks.restart_timers()
+        if self.sequencer and self.mode not in OVER:
+            self.sequencer.interrupt(redo=False)
+
+    def trip(self, name: str, text: str, channels: tuple[str, ...] = ()) -> None:
+        self.emit("trip", text, interlock=name, channels=list(channels))
+        if self.mode not in OVER:
+            self.tripped = name
+            self._wind_up(Outcome("stopped", text))
+
+    def stop(self, reason: str) -> None:
+        """Begin the shutdown. A second call does not hurry it; it only ends the watching."""
+        if self.mode is Mode.STARTING:
+            self.outcome, self.mode = Outcome("stopped", reason), Mode.ENDED
+        elif self.mode not in OVER:
+            self._wind_up(Outcome("stopped", reason))
+        elif self.mode is Mode.WATCHING:
+            self.mode = Mode.ENDED
+
+    def _wind_up(self, outcome: Outcome) -> None:
+        self._parting_state = self.snapshot()
+        self.outcome = outcome
+        if self.sequencer:
+            self.sequencer.interrupt(redo=False)
+        for name, seconds in self.scanner.incomplete_integrals().items():
+            self.emit("warning", f"{name} leaves out {duration_text(seconds)} without readings")
+        why = "" if self.tripped or not outcome.reason else f": {outcome.reason}"
+        self.emit("shutdown", f"shutting down{why}", stopping=True)
+        self._go_safe(Mode.STOPPING)
+
+    def pause(self, text: str, interlock: Interlock | None = None) -> None:
+        """Go safe, and redo the step once no interlock and no operator holds the rig."""
+        self.emit("pause", text, begins=True)
+        self.held_by_operator |= interlock is None
+        self._clear_since = self.now
+        if self.mode in (Mode.PAUSING, Mode.PAUSED):
+            if interlock and not self._pause:
+                self._pause, self._paused_at = interlock, self.now
+            return
+        self._pause, self._paused_at = interlock, self.now
+        position = self.sequencer.position if self.sequencer else 0
+        count = self._pauses[1] * (self._pauses[0] == position) + (interlock is not None)
+        self._pauses = (position, count)
+        if self.sequencer:
+            self.sequencer.interrupt(redo=True)
+        if interlock and count > MOST_PAUSES_IN_A_STEP:
+            self.trip(interlock.name, f"trip '{interlock.name}': it keeps pausing the same step")
+        else:
+            self._go_safe(Mode.PAUSING)
+
+    def _wait_out_pause(self) -> None:
+        if self.interlocks.pause_pending():
+            self._clear_since = self.now
+        pause = self._pause
+        if pause and (
+            self._clear_since == self.now or self.now - self._clear_since < pause.clear_for
+        ):
+            if self.now - self._paused_at >= pause.timeout:
+                waited = duration_text(pause.timeout)
+                self.trip(pause.name, f"trip '{pause.name}': still not clear after {waited}")
+        elif not self.held_by_operator:
+            self.emit("pause", "going on after the pause", begins=False)
+            self._come_back()
+
+    def snapshot(self) -> dict[str, Any]:
+        """Plain data from which to go on. Once stopping, the state just before that."""
+        return self._parting_state or {
+            "time": self.now,
+            "scanner": self.scanner.snapshot(),
+            "gate": self.gate.snapshot(),
+            "loops": self.loops.snapshot(),
+            "interlocks": self.interlocks.snapshot(),
+            "sequencer": self.sequencer.snapshot() if self.sequencer else None,
+        }
+
+    def restore(self, state: dict[str, Any], now: float, *, after_gap: bool) -> None:
+        """After a gap the rig is secured, restored and settled anew; else it simply runs on."""
+        self.now = self.context.now = now
+        self.scanner.restore(state["scanner"], now, after_gap=after_gap)
+        self.gate.restore(state["gate"], now, after_gap=after_gap)
+        self.loops.restore(state["loops"])
+        if self.sequencer:
+            self.sequencer.restore(state["sequencer"])
+        if after_gap:
+            self.context.progress.unsettled = True
+        else:
+            self.interlocks.restore(state["interlocks"])
+            self.mode = Mode.RUNNING

@@ -1,0 +1,81 @@
+"""Runs a controller's cycles on absolute deadlines, and makes the rig safe if it breaks."""
+
+import contextlib
+import math
+import traceback
+from collections.abc import Callable
+
+from rig.engine.clock import Pace
+from rig.engine.controller import Controller, Mode, Outcome
+from rig.engine.gate import Gate
+from rig.engine.interlocks import Interlocks
+from rig.engine.io import Emit, Io
+from rig.engine.scanner import Scanner
+from rig.engine.shutdown import Shutdown
+from rig.spec.rigs import Rig
+
+SLOWEST_SHUTDOWN_CYCLE = 1.0
+_GOING_SAFE = (Mode.SECURING, Mode.PAUSING, Mode.STOPPING)
+
+
+async def run_cycles(
+    controller: Controller, pace: Pace, after_cycle: Callable[[], None], *, exact: bool
+) -> None:
+    """Until the controller has ended. `exact` is for a simulation, whose time waits for us."""
+    rig, io = controller.rig, controller.io
+    cycle = rig.cycle
+    count = math.ceil(round(pace.now() / cycle, 3)) if exact else round(pace.now() / cycle)
+    now = count * cycle
+    controller.wake = (lambda: None) if exact else pace.wake
+    try:
+        while controller.mode is not Mode.ENDED:
+            await io.poll(now)
+            controller.cycle(now)
+            after_cycle()
+            if controller.mode is Mode.ENDED:
+                break
+            due = (count + 1) * cycle
+            if cycle > SLOWEST_SHUTDOWN_CYCLE and controller.mode in _GOING_SAFE:
+                due = min(due, now + SLOWEST_SHUTDOWN_CYCLE)
+            if exact or not controller.awaits_shutdown:
+                await pace.sleep_until(due)
+            # A cycle that starts late, or early for a stop, carries its true time. Missed cycles
+            # are never made up for.
+            actual = due if exact else pace.now()
+            now = due if abs(actual - due) < cycle / 10 else max(actual, now + 1e-6)
+            count = math.floor(now / cycle + 1e-6)
+    except Exception as error:
+        reason = f"internal error: {type(error).__name__}: {error}"
+        controller.emit("warning", reason, traceback=traceback.format_exc())
+        controller.emit("shutdown", "shutting down", stopping=True)
+        first_cause = controller.outcome.reason or reason
+        controller.outcome = await make_safe(
+            rig, io, controller.emit, Pace(now, pace.speed), Outcome("stopped", first_cause)
+        )
+        controller.mode = Mode.ENDED
+
+
+async def make_safe(rig: Rig, io: Io, emit: Emit, pace: Pace, outcome: Outcome) -> Outcome:
+    """The shutdown with nothing known of the rig: for a guardian, a person, or after a bug.
+
+    Returns `outcome`, made unsafe if the safe state could not be confirmed.
+    """
+    scanner, interlocks = Scanner(rig, emit), Interlocks(rig)
+    gate = Gate(rig, io, emit, scanner.values)
+    gate.close(latch=True)
+    shutdown = Shutdown(rig, io, gate, emit, scanner.values)
+    while True:
+        now = pace.now()
+        await io.poll(now)
+        blocks: dict[str, str] = {}
+        with contextlib.suppress(Exception):  # readings refine a shutdown; it must not need them
+            scanner.scan(now, io.sense())
+            blocks = interlocks.blocks(now, scanner.values)
+        if shutdown.advance(now, blocks):
+            break
+        gate.enforce(now, blocks)
+        await pace.sleep_until(now + min(rig.cycle, SLOWEST_SHUTDOWN_CYCLE))
+    if shutdown.unconfirmed:
+        return outcome.unsafe(shutdown.unconfirmed, shutdown.left_on)
+    emit("shutdown", "every output is confirmed safe")
+    return outcome

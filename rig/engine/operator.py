@@ -1,0 +1,131 @@
+"""What a person can see of a running controller, and ask of it. Every request is recorded."""
+
+import math
+from dataclasses import dataclass
+
+from rig.engine.controller import OVER, Controller, Mode
+from rig.spec.actions import check_target, is_switch, target_unit
+from rig.spec.quality import Quality
+from rig.spec.rigs import Rig
+from rig.spec.units import quantity
+
+
+@dataclass(frozen=True)
+class Status:
+    mode: Mode
+    time: float
+    position: int  # in the sequence's flat list of steps
+    step: str
+    phases: tuple[str, ...]
+    point: str | None
+    waiting: str
+    time_left: float | None
+    prompt: str | None
+    prompt_unit: str | None  # None unless a reading is asked for
+    alarms: tuple[str, ...]
+
+
+class Operator:
+    """Call it on the controller's event loop. A refusal is a ValueError that says why."""
+
+    def __init__(self, controller: Controller, who: str) -> None:
+        self._controller, self._who = controller, who
+
+    def status(self) -> Status:
+        controller, context = self._controller, self._controller.context
+        sequencer, prompt = controller.sequencer, context.prompt
+        step = sequencer.step if sequencer else None
+        waiting = context.waiting
+        if controller.shutdown and controller.mode not in (Mode.PAUSED, Mode.WATCHING, Mode.ENDED):
+            waiting = controller.shutdown.doing
+        elif step and not waiting:
+            waiting = controller.scanner.explain(step.channels)
+        alarms = [interlock.name for interlock in controller.interlocks.raised()]
+        alarms += [controller.tripped] if controller.tripped else []
+        ends_at = context.ends_at
+        return Status(
+            mode=controller.mode,
+            time=0.0 if math.isnan(controller.now) else controller.now,
+            position=sequencer.position if sequencer else 0,
+            step=step.text if step else "",
+            phases=tuple(name for name, _ in context.progress.phases),
+            point=sequencer.point if sequencer else None,
+            waiting=waiting,
+            time_left=None if ends_at is None else max(0.0, ends_at - context.progress.clock),
+            prompt=prompt.question if prompt else None,
+            prompt_unit=controller.rig.channels[prompt.into].unit.name
+            if prompt and prompt.into
+            else None,
+            alarms=tuple(dict.fromkeys(alarms)),
+        )
+
+    def readings(self) -> dict[str, tuple[float, Quality]]:
+        scanner = self._controller.scanner
+        pairs = zip(self._controller.rig.channels, scanner.values, scanner.quality, strict=True)
+        return {name: (value, Quality.of(value, code)) for name, value, code in pairs}
+
+    def _record(self, text: str) -> None:
+        self._controller.emit("action", f"{self._who}: {text}")
+
+    def note(self, text: str) -> None:
+        self._controller.emit("note", text, who=self._who)
+
+    def stop(self) -> None:
+        self._record("stop")
+        self._controller.stop(f"stopped from {self._who}")
+
+    def pause(self) -> None:
+        if self._controller.mode in (*OVER, Mode.STARTING, Mode.SECURING):
+            raise ValueError(f"the rig is {self._controller.mode}, and cannot be paused")
+        self._controller.pause(f"paused from {self._who}")
+
+    def resume(self) -> None:
+        if not self._controller.held_by_operator:
+            raise ValueError("nobody has paused the run; an interlock's pause ends by itself")
+        self._record("resume")
+        self._controller.held_by_operator = False
+
+    def skip_point(self) -> None:
+        if not self._controller.sequencer or self._controller.mode is not Mode.RUNNING:
+            raise ValueError("no sequence is running")
+        self._controller.sequencer.skip_point(f"skipped from {self._who}")
+
+    def answer(self, text: str) -> None:
+        context = self._controller.context
+        if context.prompt is None:
+            raise ValueError("no question is waiting")
+        value = 1.0
+        if context.prompt.into:
+            channel = self._controller.rig.channels[context.prompt.into]
+            value = quantity(text).to(channel.unit)
+            if not channel.range[0] <= value <= channel.range[1]:
+                low, high = channel.range
+                raise ValueError(
+                    f"{channel.show(value)} is outside {low:g} to {channel.show(high)}"
+                )
+        context.answer = value
+
+    def write(self, name: str, text: str) -> None:
+        """Ask for an output or a set point by hand. It passes the gate like any other request."""
+        controller = self._controller
+        if controller.sequencer:
+            raise ValueError("a sequence is running; outputs can be set by hand only while idle")
+        if controller.mode in OVER:
+            raise ValueError(f"the rig is going safe ({controller.outcome.reason})")
+        value = read_request(name, text, controller.rig)
+        self._record(f"set {name} to {text}")
+        controller.context.request(name, value)
+
+
+def read_request(name: str, text: str, rig: Rig) -> float | None:
+    """The value for an output or a loop, or None to stop the loop. Raises ValueError."""
+    own = target_unit(name, rig)
+    assert own
+    word = text.strip().lower()
+    if name in rig.loops and word == "off":
+        return None
+    if word == "on" and not is_switch(name, rig):
+        raise ValueError(f"'{name}' is not a switch; write a value in {own.name}")
+    value = quantity(text).to(own)
+    check_target(name, value, rig)
+    return value

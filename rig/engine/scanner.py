@@ -1,0 +1,186 @@
+"""The first half of a cycle: raw readings to calibrated values with a quality, then formulas."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rig.engine.frozen import FrozenWatch
+from rig.engine.io import Emit
+from rig.spec.driver import Readings
+from rig.spec.quality import Quality
+from rig.spec.rigs import Rig
+
+_GOOD, _HELD, _BAD_INPUT = Quality.GOOD.value, Quality.HELD.value, Quality.BAD_INPUT.value
+_USABLE = bytes([_GOOD, _HELD])
+QUIET_FOR = 60.0  # s: a flickering sensor is reported once in this time
+HUGE = 1e30  # beyond this a number is an instrument's way of saying "overload"
+
+
+class Scanner:
+    """`values` and `quality` hold every channel of the rig, in order. A bad value is NaN."""
+
+    def __init__(self, rig: Rig, emit: Emit) -> None:
+        self._rig, self._emit = rig, emit
+        self.values = [math.nan] * len(rig.channels)
+        self.quality = bytearray([Quality.NOT_AVAILABLE] * len(rig.channels))
+        self.offsets: dict[str, float] = {}
+        inputs = rig.inputs
+        self._count = len(inputs)
+        self._curved = [(i, c) for i, c in enumerate(inputs) if not c.calibration.is_linear]
+        self._shift = np.zeros(self._count)
+        self._gain = np.ones(self._count)
+        self._scaled = False
+        self._set_scaling()
+        self._low = np.array([max(channel.range[0], _lowest(channel)) for channel in inputs])
+        self._high = np.array([min(channel.range[1], HUGE) for channel in inputs])
+        self._stale_after = np.array([rig.devices[c.device or ""].stale_after for c in inputs])
+        self._soonest_stale = float(self._stale_after.min(initial=math.inf))
+        self._last_fresh = np.zeros(self._count)
+        self._all_fresh_at = 0.0
+        self._frozen = FrozenWatch(rig)
+        self._reported: dict[str, float] = {}
+        self._memories: dict[str, Any] = {}
+        self._formulas: list[Any] = []
+        self._bind_formulas({})
+
+    def _bind_formulas(self, memories: Mapping[str, Any]) -> None:
+        self._formulas = []
+        for name in self._rig.formula_order:
+            channel = self._rig.channels[name]
+            assert channel.formula
+            fresh = channel.formula.new_memory()
+            kept = memories.get(name, fresh)
+            self._memories[name] = memory = kept if len(kept) == len(fresh) else fresh
+            low, high = max(channel.range[0], -HUGE), min(channel.range[1], HUGE)
+            position = self._rig.index[name]
+            self._formulas.append((position, channel.formula.function, memory, low, high))
+
+    def _set_scaling(self) -> None:
+        for position, channel in enumerate(self._rig.inputs):
+            if channel.calibration.is_linear:
+                self._shift[position] = channel.from_device(0.0)
+                self._gain[position] = channel.scaling[0] * channel.calibration.polynomial[1]
+                self._shift[position] += self.offsets.get(channel.name, 0.0)
+        self._scaled = bool(self._curved or self._shift.any() or (self._gain != 1).any())
+
+    def add_offsets(self, offsets: Mapping[str, float]) -> None:
+        for name, offset in offsets.items():
+            self.offsets[name] = self.offsets.get(name, 0.0) + offset
+        self._set_scaling()
+
+    def put(self, name: str, value: float) -> None:
+        """Set a value that no device gives, such as a typed reading."""
+        position = self._rig.index[name]
+        self.values[position] = value
+        self.quality[position] = _GOOD if value == value else Quality.NOT_AVAILABLE
+
+    def scan(self, now: float, readings: Readings) -> None:
+        values, quality = readings
+        if now >= self._frozen.next_look:
+            self._frozen.look(now, values)
+        if self._scaled:
+            raw, values = values, values * self._gain + self._shift
+            for position, channel in self._curved:
+                offset = self.offsets.get(channel.name, 0.0)
+                values[position] = channel.from_device(float(raw[position])) + offset
+        codes = quality.tobytes()
+        if _HELD in codes or codes.strip(_USABLE):
+            self._last_fresh[quality == _GOOD] = now
+            suspect = now - self._all_fresh_at > self._soonest_stale and (
+                now - self._last_fresh.min() > self._soonest_stale
+            )
+        else:
+            self._all_fresh_at, suspect = now, False
+        # Tests on bytes are several times quicker than numpy's reductions on arrays this small.
+        inside = (values >= self._low).tobytes() + (values <= self._high).tobytes()
+        if suspect or 0 in inside or self._frozen.frozen is not None or codes.strip(_USABLE):
+            values, codes = self._judge(now, values, quality.copy())
+        self.values[: self._count] = values.tolist()
+        self.quality[: self._count] = codes
+        self._work_out_formulas(now)
+
+    def _judge(
+        self, now: float, values: NDArray[np.float64], quality: NDArray[np.uint8]
+    ) -> tuple[NDArray[np.float64], bytes]:
+        age = now - np.maximum(self._last_fresh, self._all_fresh_at)
+        quality[(quality == _HELD) & (age > self._stale_after)] = Quality.STALE
+        outside = ~((values >= self._low) & (values <= self._high))
+        quality[(quality <= _HELD) & outside] = Quality.OUT_OF_RANGE
+        if self._frozen.frozen is not None:
+            quality[(quality <= _HELD) & self._frozen.frozen] = Quality.FROZEN
+        bad = quality > _HELD
+        self._report(now, quality, np.flatnonzero(bad & (quality != Quality.NO_REPLY)).tolist())
+        return np.where(bad, np.nan, values), quality.tobytes()
+
+    def _report(self, now: float, quality: NDArray[np.uint8], positions: list[int]) -> None:
+        news: dict[int, list[str]] = {}
+        for position in positions:
+            name = self._rig.inputs[position].name
+            if now - self._reported.get(name, -math.inf) > QUIET_FOR:
+                news.setdefault(int(quality[position]), []).append(name)
+            self._reported[name] = now
+        for code, names in news.items():
+            listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if names[6:] else "")
+            self._emit("quality", f"{listed}: {Quality(code)}", channels=names, quality=code)
+
+    def _work_out_formulas(self, now: float) -> None:
+        values, quality = self.values, self.quality
+        for position, function, memory, low, high in self._formulas:
+            value = function(values, memory, now)
+            if low <= value <= high:
+                values[position], quality[position] = value, _GOOD
+            else:
+                values[position] = math.nan
+                quality[position] = Quality.OUT_OF_RANGE if value == value else _BAD_INPUT
+
+    def explain(self, names: tuple[str, ...]) -> str:
+        """The present state of some channels, for a message."""
+        parts = []
+        bad_sources = [
+            c.name
+            for c in self._rig.sources(names)
+            if math.isnan(self.values[self._rig.index[c.name]])
+        ]
+        shown = list(dict.fromkeys([*bad_sources, *names]))
+        for name in shown[:5]:
+            position = self._rig.index[name]
+            value = self.values[position]
+            state = Quality.of(value, self.quality[position]) if math.isnan(value) else None
+            parts.append(
+                f"{name}: {state}" if state else f"{name} = {self._rig.channels[name].show(value)}"
+            )
+        return ", ".join(parts) + (", ..." if shown[5:] else "")
+
+    def incomplete_integrals(self) -> dict[str, float]:
+        """Formula channels whose integral had to skip time, and how many seconds."""
+        formulas = {name: self._rig.channels[name].formula for name in self._memories}
+        skipped = {n: f.seconds_left_out(self._memories[n]) for n, f in formulas.items() if f}
+        return {name: seconds for name, seconds in skipped.items() if seconds}
+
+    def snapshot(self) -> dict[str, Any]:
+        typed = [c.name for c in self._rig.channels.values() if c.role == "manual"]
+        return {
+            "offsets": dict(self.offsets),
+            "memories": copy.deepcopy(self._memories),
+            "typed": {name: self.values[self._rig.index[name]] for name in typed},
+            "frozen": self._frozen.snapshot(),
+        }
+
+    def restore(self, state: Mapping[str, Any], now: float, *, after_gap: bool) -> None:
+        self.offsets = dict(state["offsets"])
+        self._set_scaling()
+        self._bind_formulas(copy.deepcopy(state["memories"]))
+        for name, value in state["typed"].items():
+            self.put(name, value)
+        self._all_fresh_at = now
+        if not after_gap:
+            self._frozen.restore(state["frozen"])
+
+
+def _lowest(channel: Any) -> float:
+    own = channel.unit
+    return -own.offset / own.factor if own.offset else -HUGE  # absolute zero

@@ -1,0 +1,239 @@
+"""Walks through a sequence's steps, a little in every cycle."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from rig.engine import measuring, moving, waiting
+from rig.engine.calling import run_call
+from rig.engine.context import Activity, Context, Progress, Rejection, State, StepFailure
+from rig.spec import steps as kinds
+from rig.spec.steps import Begin, Step
+
+_RUNNERS: dict[type[Step], Callable[[Any, Context, State], Activity]] = {
+    kinds.Set: moving.run_set,
+    kinds.Ramp: moving.run_ramp,
+    kinds.Follow: moving.run_follow,
+    kinds.Wait: waiting.run_wait,
+    kinds.WaitUntil: waiting.run_wait_until,
+    kinds.Steady: waiting.run_steady,
+    kinds.Prompt: waiting.run_prompt,
+    kinds.Measure: measuring.run_measure,
+    kinds.Zero: measuring.run_zero,
+    kinds.Check: measuring.run_check,
+}
+MOST_STEPS_IN_A_CYCLE = 100
+_UNFINISHED = object()
+
+
+@dataclass
+class Block:
+    """A phase, sweep point or repeat that has begun."""
+
+    position: int
+    points_before: int
+    phases_before: int
+    failures_before: int
+    passes: int = 0
+
+
+class Sequencer:
+    def __init__(self, steps: tuple[Step, ...], context: Context) -> None:
+        self.steps, self._context = steps, context
+        self.position = 0
+        self._blocks: list[Block] = []
+        self._state: State = {}
+        self._activity: Activity | None = None
+        self.step: Step | None = None  # the one under way, which may be a verb of a call
+
+    @property
+    def finished(self) -> bool:
+        return self.position >= len(self.steps)
+
+    @property
+    def point(self) -> str | None:
+        """The label of the sweep point under way."""
+        points = self._open_points()
+        return self._begin(points[-1]).name if points else None
+
+    def advance(self) -> None:
+        """One cycle's worth. Raises StepFailure when the run cannot go on."""
+        for _ in range(MOST_STEPS_IN_A_CYCLE):
+            try:
+                if self._activity and next(self._activity, _UNFINISHED) is None:
+                    break
+            except StepFailure as failure:
+                self._fail(failure)
+                continue
+            if self._activity:
+                self._go_to(self.position + 1)
+            if self.finished:
+                break
+            self._start(self.steps[self.position])
+        for name, (position, memory) in self._context.progress.tracks.items():
+            step = self.steps[position]
+            if isinstance(step, kinds.Set) and (formula := dict(step.values)[name]):
+                moving.keep_track(name, formula, memory, self._context)
+
+    def _start(self, step: Step) -> None:
+        if isinstance(step, Begin):
+            self._enter(step)
+        elif isinstance(step, kinds.End):
+            self._leave()
+        else:
+            self._activity = self._perform(step, self._state)
+
+    def _perform(self, step: Step, state: State) -> Activity:
+        context = self._context
+        self.step, context.waiting, context.ends_at = step, "", None
+        if not isinstance(step, kinds.Check):
+            context.progress.point = None
+            context.emit("step", step.text, place=step.place, position=self.position)
+        try:
+            if isinstance(step, kinds.Call):
+                return (yield from run_call(step, context, state, self._perform))
+            result = yield from _RUNNERS[type(step)](step, context, state)
+        except Rejection as rejection:
+            if self._handler(rejection):
+                raise
+            self._count_failure(rejection)
+            return state["result"]
+        if isinstance(step, kinds.Set) and step.tracking:
+            tracked = {n: [self.position, f.new_memory()] for n, f in step.values if f}
+            context.progress.tracks |= tracked
+        return result
+
+    def _go_to(self, position: int) -> None:
+        self.interrupt(redo=False, disturbed=False)
+        self.position, self._state = position, {}
+
+    def _begin(self, block: Block) -> Begin:
+        step = self.steps[block.position]
+        assert isinstance(step, Begin)
+        return step
+
+    def _open_points(self) -> list[Block]:
+        return [block for block in self._blocks if self._begin(block).kind == "point"]
+
+    def _enter(self, step: Begin) -> None:
+        progress = self._context.progress
+        self._blocks.append(
+            Block(
+                self.position, progress.points_taken, len(progress.phases), len(progress.failures)
+            )
+        )
+        if step.kind == "phase":
+            self._context.open_phase(step.name)
+        self._go_to(self.position + 1)
+
+    def _leave(self) -> None:
+        block, context = self._blocks[-1], self._context
+        begin = self._begin(block)
+        if begin.kind == "repeat":
+            block.passes += 1
+            values = context.progress.point or context.scanner.values
+            met = begin.until and abs(begin.until.function(values, [], context.now)) > 0
+            if not met and block.passes < begin.times:
+                self._go_to(block.position + 1)
+                return
+            if begin.until and not met:
+                text = f"'{begin.until}' was still not true after {begin.times} passes"
+                self._count_failure(StepFailure(text))
+        elif begin.kind == "phase":
+            context.close_phase()
+        self._blocks.pop()
+        if begin.kind == "point":
+            self._forget_typed_readings(block)
+        self._go_to(self.position + 1)
+
+    def _forget_typed_readings(self, block: Block) -> None:
+        """A reading typed for one sweep point must not pass for the next one's."""
+        for step in self.steps[block.position : block.position + self._begin(block).length]:
+            if isinstance(step, kinds.Prompt) and step.into:
+                self._context.scanner.put(step.into, float("nan"))
+
+    def _handler(self, failure: StepFailure) -> Block | None:
+        """The innermost sweep point that says what to do about a failure."""
+        for block in reversed(self._open_points()):
+            begin = self._begin(block)
+            if block.passes < begin.retries or begin.on_failure:
+                return block
+        return None
+
+    def _fail(self, failure: StepFailure) -> None:
+        block = self._handler(failure)
+        begin = self._begin(block) if block else None
+        if block and begin and block.passes < begin.retries:
+            block.passes += 1
+            self._abandon(block, f"{failure}; trying {begin.name} again")
+            self._go_to(block.position + 1)
+        elif block and begin and begin.on_failure == "skip":
+            self._skip(block, failure)
+        else:
+            if block and isinstance(failure, Rejection):
+                self._abandon(block, str(failure))
+                self._count_failure(failure)
+                self._go_to(block.position + 1)
+            self._go_to(self.position)  # a resumed run begins the step afresh
+            raise failure
+
+    def skip_point(self, reason: str) -> None:
+        if not (points := self._open_points()):
+            raise ValueError("no sweep point is under way")
+        self._skip(points[-1], StepFailure(reason))
+
+    def _skip(self, block: Block, failure: StepFailure) -> None:
+        begin = self._begin(block)
+        self._abandon(block, None)
+        check = failure.check if isinstance(failure, Rejection) else None
+        self._count_failure(Rejection(f"skipped {begin.name}: {failure}", check))
+        self._go_to(block.position + begin.length)
+
+    def _abandon(self, block: Block, warning: str | None) -> None:
+        """Withdraw what this attempt at a sweep point has produced."""
+        context, progress = self._context, self._context.progress
+        self.interrupt(redo=False, disturbed=False)
+        del self._blocks[self._blocks.index(block) + 1 :]
+        del progress.failures[block.failures_before :]
+        while len(progress.phases) > block.phases_before:
+            context.close_phase(complete=False)
+        if warning:
+            context.emit("warning", warning)
+        if numbers := list(range(block.points_before + 1, progress.points_taken + 1)):
+            context.emit("point", "the point is withdrawn", withdrawn=numbers)
+        block.points_before, progress.point = progress.points_taken, None
+
+    def _count_failure(self, failure: StepFailure) -> None:
+        self._context.progress.failures.append(str(failure))
+        if isinstance(failure, Rejection) and failure.check:
+            self._context.emit("check", str(failure), name=failure.check, passed=False)
+        else:
+            self._context.emit("warning", str(failure))
+
+    def interrupt(self, *, redo: bool, disturbed: bool = True) -> None:
+        """Put the step down. It is taken up where it was, or with `redo` from its start."""
+        if self._activity:
+            self._activity.close()
+        self._activity = self.step = None
+        self._context.waiting, self._context.ends_at = "", None
+        if disturbed:
+            self._context.progress.unsettled = True
+        if redo and "results" in self._state:
+            self._state.pop("verb", None)  # what a call has finished stays finished
+        elif redo:
+            self._state = {}
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "position": self.position,
+            "blocks": [asdict(block) for block in self._blocks],
+            "state": copy.deepcopy(self._state),
+            "progress": asdict(self._context.progress),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        state = copy.deepcopy(state)
+        self.position, self._state = state["position"], state["state"]
+        self._blocks = [Block(**block) for block in state["blocks"]]
+        self._context.progress = Progress(**state["progress"])

@@ -1,0 +1,171 @@
+"""The one path to the safe state, and the way back from it."""
+
+import math
+from collections.abc import Collection, Generator, Iterator, Mapping
+
+from rig.engine.gate import Gate
+from rig.engine.io import Emit, Io
+from rig.spec.interlocks import ShutdownStep
+from rig.spec.rigs import Rig
+
+LONGEST_RESTORING_WAIT = 30.0
+
+
+def heat_sources(rig: Rig) -> set[str]:
+    """Outputs that the rig file gives cause to fear: cooled, blocked or holding a temperature."""
+    found = {name for c in rig.outputs if c.output for name in c.output.cools}
+    found |= {name for interlock in rig.interlocks for name in interlock.outputs}
+    for loop in rig.loops.values():
+        if loop.measure is None or rig.channels[loop.measure].unit.is_temperature:
+            found |= set(loop.drives)
+    return found - {c.name for c in rig.outputs if c.output and c.output.cools}
+
+
+def _listed(rig: Rig) -> set[str]:
+    return {name for step in rig.shutdown for name, _ in step.values}
+
+
+class Shutdown:
+    """Call `advance` in every cycle until it returns True; then see `unconfirmed`."""
+
+    def __init__(self, rig: Rig, io: Io, gate: Gate, emit: Emit, values: list[float]) -> None:
+        self._rig, self._io, self._gate, self._emit, self._values = rig, io, gate, emit, values
+        self._cools = {c.name: c.output.cools for c in rig.outputs if c.output}
+        self._now = math.nan
+        self._blocks: Mapping[str, str] = {}
+        self._asked: set[str] = set()  # outputs that have been sent their safe value
+        self._safe_at: dict[str, float] = {}
+        self._left_on: dict[str, float] = {}  # coolers, with the run-on that each is still owed
+        self._waited = 0.0
+        self._waited_at: dict[str, float] = {}
+        self._course = self._follow_the_file()
+        self.doing = ""
+
+    @property
+    def unconfirmed(self) -> list[str]:
+        return [name for name in self._gate.safe if name not in self._safe_at]
+
+    @property
+    def begun(self) -> bool:
+        return not math.isnan(self._now)
+
+    @property
+    def left_on(self) -> list[str]:
+        return list(self._left_on)
+
+    def advance(self, now: float, blocks: Mapping[str, str]) -> bool:
+        if not self.begun:
+            self._io.hurry(True)
+        self._now, self._blocks = now, blocks
+        disobeying = self._io.disobeying()
+        for name in self._asked:
+            if name not in self._safe_at and self._io.confirmed(name):
+                self._safe_at[name] = now
+            elif name in disobeying and not self._io.confirmed(name):
+                self._safe_at.pop(name, None)
+        for cooler, run_on in list(self._left_on.items()):
+            off_at = max(self._safe_at.get(name, math.inf) for name in self._cools[cooler])
+            if now >= off_at + run_on:
+                del self._left_on[cooler]
+                self._send(cooler, self._gate.safe[cooler])
+        return next(self._course, True) is True
+
+    def _follow_the_file(self) -> Iterator[None]:
+        safe = self._gate.safe
+        # Nothing that heats is left at its last value through the waits below.
+        yield from self._set({n: safe[n] for n in heat_sources(self._rig) - _listed(self._rig)})
+        for step in self._rig.shutdown:
+            yield from self._set(dict(step.values))
+            yield from self._wait(step)
+        for coolers in (False, True):
+            rest = [n for n in safe if n not in self._asked and n not in self._left_on]
+            yield from self._set({n: safe[n] for n in rest if bool(self._cools[n]) == coolers})
+        deadline = self._now + self._rig.keep_trying
+        if self.unconfirmed:
+            names = ", ".join(self.unconfirmed)
+            self.doing = f"trying to confirm {names}"
+            self._emit("shutdown", f"not yet confirmed safe: {names}; trying on", alarm=True)
+        while self.unconfirmed and self._now < deadline:
+            yield
+
+    def _wait(self, step: ShutdownStep) -> Iterator[None]:
+        until, seconds = step.until, step.seconds
+        began = self._now
+        memory = until.new_memory() if until else []
+        self.doing = f"waiting until {until}" if until else "running on"
+        while self._now - began < seconds - 1e-6:
+            if until and abs(until.function(self._values, memory, self._now)) > 0:
+                break
+            yield
+        self._waited += self._now - began
+
+    def _set(self, values: Mapping[str, float]) -> Iterator[None]:
+        """Write, then wait for the read-back, but not for a dead device."""
+        sent: list[str] = []
+        for name, value in sorted(values.items(), key=lambda item: bool(self._cools[item[0]])):
+            if value == self._gate.safe[name] and self._must_stay_on(name, sent):
+                yield from self._confirmation(sent)
+            if value == self._gate.safe[name] and self._must_stay_on(name, self._cools[name]):
+                self._leave_on(name)
+            else:
+                self._send(name, value)
+                sent.append(name)
+        yield from self._confirmation(sent)
+
+    def _must_stay_on(self, cooler: str, among: Collection[str]) -> bool:
+        return self._gate.is_on(cooler) and any(
+            name in among and name not in self._safe_at for name in self._cools[cooler]
+        )
+
+    def _leave_on(self, cooler: str) -> None:
+        hot = [name for name in self._cools[cooler] if name not in self._safe_at]
+        self._left_on[cooler] = self._waited - max(
+            self._waited_at.get(n, self._waited) for n in hot
+        )
+        self._emit("shutdown", f"{cooler} stays on until {', '.join(hot)} is confirmed off")
+
+    def _send(self, name: str, value: float) -> None:
+        self._gate.force(self._now, name, value, self._blocks)
+        if self._gate.is_on(name):
+            self._asked.discard(name)
+            self._safe_at.pop(name, None)
+        else:
+            self._asked.add(name)
+            self._waited_at.setdefault(name, self._waited)
+
+    def _confirmation(self, names: list[str]) -> Iterator[None]:
+        devices = [self._rig.devices[self._rig.channels[name].device or ""] for name in names]
+        deadline = self._now + max((device.stale_after for device in devices), default=0.0)
+        self.doing = f"setting {', '.join(names)}"
+        while self._now < deadline and not all(
+            name in self._safe_at or (self._gate.is_on(name) and self._io.confirmed(name))
+            for name in names
+        ):
+            yield
+
+
+def restoring(rig: Rig, io: Io, gate: Gate) -> Generator[None, float, None]:
+    """Let outputs come back in the reverse of the shutdown's order, heat sources last.
+
+    Prime it with `next`, then send it the time in every cycle.
+    """
+    last = heat_sources(rig)
+    stages = [(set(gate.safe) - last - _listed(rig), 0.0)]
+    for step in reversed(rig.shutdown):
+        # A heat source comes last even if the shutdown lists it late.
+        names = {name for name, value in step.values if value == gate.safe[name]} - last
+        stages.append((names, min(step.seconds, LONGEST_RESTORING_WAIT)))
+    stages += [(set(gate.safe) - last, 0.0), (last, 0.0)]
+    gate.withheld = set(gate.safe)
+    now = yield
+    for names, seconds in stages:
+        due = names & gate.withheld
+        gate.withheld -= due
+        began = now
+        moving = [name for name in due if gate.wanted[name] != gate.safe[name]]
+        if moving:
+            now = yield
+        while now - began < seconds - 1e-6 or (
+            not all(map(io.confirmed, moving)) and now - began < LONGEST_RESTORING_WAIT
+        ):
+            now = yield

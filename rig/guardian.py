@@ -1,0 +1,122 @@
+"""The process that makes the rig safe when its controller is killed or hangs."""
+
+import contextlib
+import os
+import pickle
+import queue
+import signal
+import sqlite3
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from rig.engine.clock import Pace, run_on_loop
+from rig.engine.controller import Outcome
+from rig.engine.cycling import make_safe
+from rig.engine.guard import ALIVE, BEAT_EVERY, DISMISSED, READY, Orders, start_detached
+from rig.engine.hardware import Hardware
+from rig.engine.locks import GUARDIAN, hold_rig
+from rig.record.dataset import Event
+from rig.record.runfile import Batch, RunWriter
+from rig.record.runs import read_run, read_summary
+from rig.spec.problems import InputError, RigBusy
+
+HANG_AFTER = 6.0  # s without a sign of life
+KILLED, HUNG = "the controller was killed", "the controller hung, and the guardian ended it"
+Log = list[tuple[float, str, str, dict[str, Any]]]
+
+
+def watch(signs: "queue.SimpleQueue[bytes]") -> str | None:
+    """Wait for the controller's end. Returns what became of it, or None if all is well."""
+    armed, missed = False, 0
+    # Silence is counted in our own waits, not read off a clock: a sleeping PC stops both of us.
+    while missed * BEAT_EVERY < HANG_AFTER:
+        try:
+            sign = signs.get(timeout=BEAT_EVERY)
+        except queue.Empty:
+            missed += armed
+            continue
+        if sign != ALIVE:
+            return KILLED if armed and sign != DISMISSED else None
+        armed, missed = True, 0
+    return HUNG
+
+
+async def _shut_down(orders: Orders, cause: str, log: Log) -> Outcome:
+    def emit(kind: str, text: str, **data: Any) -> None:
+        log.append((time.time(), "guardian", text, {}))
+
+    emit("guardian", f"{cause}; the guardian is running the shutdown")
+    hardware = Hardware(orders.rig)
+    hardware.emit = emit
+    hardware.start(control=True)
+    try:
+        return await make_safe(orders.rig, hardware, emit, Pace(), Outcome("stopped", cause))
+    finally:
+        await hardware.close()
+
+
+def _record(folder: Path, log: Log, outcome: Outcome) -> None:
+    from rig.results import conclude
+
+    before = read_summary(folder)
+    ending = {"status": outcome.status, "reason": outcome.reason}
+    events = [
+        (Event(before.last_time + max(0.0, utc - before.last_utc), kind, text, data), utc)
+        for utc, kind, text, data in [*log, (time.time(), "end", outcome.reason, ending)]
+    ]
+    with contextlib.closing(RunWriter(folder)) as writer:
+        writer.commit([Batch(events=events)])
+    conclude(read_run(folder), folder)
+
+
+def rescue(orders: Orders, cause: str) -> None:
+    log: Log = []
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(RigBusy, OSError):  # going safe is right whoever holds the rig
+            stack.enter_context(hold_rig(orders.rig, GUARDIAN, wait=0.5))
+        outcome = run_on_loop(_shut_down(orders, cause, log))
+        if orders.folder is None:
+            return
+        try:
+            _record(orders.folder, log, outcome)
+        except (OSError, sqlite3.Error, InputError):
+            return
+    if orders.may_resume and outcome.status == "stopped":
+        with (orders.folder / "resumed.log").open("ab") as output:
+            arguments = ["rig", "resume", str(orders.folder)]
+            start_detached(arguments, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+
+
+def main() -> None:
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        if hasattr(signal, name):  # a log-off sends these to both of us; we go when it has gone
+            signal.signal(getattr(signal, name), lambda *_: None)
+    orders: Orders = pickle.load(sys.stdin.buffer)
+    controller = psutil.Process(orders.controller)
+    signs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        while sign := os.read(sys.stdin.fileno(), 1):
+            signs.put(sign)
+        signs.put(b"")
+
+    threading.Thread(target=listen, daemon=True).start()
+    sys.stdout.buffer.write(READY)
+    sys.stdout.flush()
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    cause = watch(signs)
+    if cause == HUNG:
+        with contextlib.suppress(psutil.Error):
+            controller.kill()
+    if cause:
+        rescue(orders, cause)
+
+
+if __name__ == "__main__":
+    main()

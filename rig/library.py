@@ -1,0 +1,45 @@
+"""The bundled rigs, sequences and profiles: listing them, and copying a rig to edit."""
+
+import shutil
+from pathlib import Path
+
+from rig.jobs import load_job
+from rig.spec import document
+from rig.spec.bundled import Kind, bundled, bundled_folder
+from rig.spec.nodes import Reading
+from rig.spec.problems import InputError, suggest
+
+
+def descriptions(kind: Kind) -> dict[str, str]:
+    """The first sentence of each bundled file's description."""
+    texts = {
+        name: document.load(path, Reading())["description"].value
+        for name, path in bundled(kind).items()
+    }
+    return {n: " ".join(str(t or "").split()).split(". ")[0].rstrip(".") for n, t in texts.items()}
+
+
+def copy_rig(name: str, folder: Path) -> list[Path]:
+    """Copy a rig, its sequences and the tables that they read. Nothing is overwritten."""
+    rigs = bundled("rig")
+    if name not in rigs:
+        raise InputError(f"there is no bundled rig '{name}'; {suggest(name, rigs)}")
+    sources = {rigs[name]}
+    for path in bundled("sequence").values():
+        if document.load(path, Reading())["rig"].value == name:
+            sources |= {Path(file) for file in load_job(path, simulate=None).files}
+    copies = {
+        source: folder / source.relative_to(home)
+        for source in sorted(sources)
+        for home in (bundled_folder("rig"), bundled_folder("sequence"))
+        if source.is_relative_to(home) and not source.is_relative_to(bundled_folder("profile"))
+    }
+    if taken := [str(copy) for copy in copies.values() if copy.exists()]:
+        raise InputError(f"{', '.join(taken)} would be overwritten; name another folder")
+    try:
+        for source, copy in copies.items():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, copy)
+    except OSError as error:
+        raise InputError(f"cannot write in {folder} ({error.strerror}); name another") from None
+    return list(copies.values())

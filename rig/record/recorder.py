@@ -1,0 +1,103 @@
+"""Takes each cycle to the run file without ever making a real cycle wait for the disk."""
+
+import queue
+import sqlite3
+import struct
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rig.record.dataset import Event
+from rig.record.runfile import Batch, RunWriter
+
+CHECKPOINT_EVERY = 2.0  # s
+DRY_RUN_BATCH = 4000  # cycles
+LONGEST_BACKLOG = 120.0  # s of cycles waiting for the disk, after which it counts as failed
+
+
+class Recorder:
+    """`live` commits every cycle from a thread; otherwise large batches are committed in line."""
+
+    def __init__(
+        self, writer: RunWriter, width: int, checkpoint: Callable[[], Any], *, live: bool
+    ) -> None:
+        self._writer, self._checkpoint, self._live = writer, checkpoint, live
+        self._pack = struct.Struct(f"<{width}d").pack
+        self._batch = Batch()
+        self._checkpoint_due = -1.0
+        self._queue: queue.SimpleQueue[Batch | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._write, name="recorder", daemon=True)
+        self.error = ""  # why recording has failed
+        self.written_until: float | None = None  # the run's time of the last cycle on disk
+        self._waiting_since: float | None = None
+        if live:
+            self._thread.start()
+
+    def add(
+        self,
+        now: float,
+        utc: float,
+        values: Sequence[float],
+        quality: bytearray,
+        events: list[Event],
+    ) -> None:
+        batch = self._batch
+        batch.samples.append((now, utc, self._pack(*values), bytes(quality)))
+        if events:
+            batch.events += [(event, utc) for event in events]
+        if self._live:
+            self._flush(bool(events) or now >= self._checkpoint_due, now)
+        elif len(batch.samples) >= DRY_RUN_BATCH:
+            self._flush(True, now)
+
+    def _flush(self, with_checkpoint: bool, now: float) -> None:
+        batch, self._batch = self._batch, Batch()
+        if with_checkpoint:
+            batch.checkpoint, self._checkpoint_due = self._checkpoint(), now + CHECKPOINT_EVERY
+        if not self._live:
+            self._commit([batch])
+            return
+        since = self._waiting_since
+        if since is not None and time.monotonic() - since > LONGEST_BACKLOG:
+            self.error = self.error or "the disk does not answer"
+        if not self.error:
+            self._queue.put(batch)
+
+    def _write(self) -> None:
+        while True:
+            waiting = [self._queue.get()]
+            while not self._queue.empty():
+                waiting.append(self._queue.get())
+            self._waiting_since = time.monotonic()
+            self._commit([batch for batch in waiting if batch])
+            self._waiting_since = None
+            if waiting[-1] is None:
+                return
+
+    def _commit(self, batches: list[Batch]) -> None:
+        # After one failure nothing more is written: a later checkpoint would skip lost points.
+        if self.error:
+            return
+        try:
+            self._writer.commit(batches)
+        except (sqlite3.Error, OSError, ValueError, TypeError) as error:
+            self.error = str(error)
+            return
+        times = [batch.samples[-1][0] for batch in batches if batch.samples]
+        self.written_until = times[-1] if times else self.written_until
+
+    def close(self, utc: float, events: list[Event]) -> None:
+        """Write what is left, then these last events. May wait for the disk."""
+        self._flush(bool(self._batch.samples), 0.0)
+        if self._live:
+            self._queue.put(None)
+            self._thread.join(LONGEST_BACKLOG)
+            if self._thread.is_alive():
+                self.error = self.error or "the disk does not answer"
+                return
+        try:
+            self._writer.commit([Batch(events=[(event, utc) for event in events])])
+            self._writer.close()
+        except (sqlite3.Error, OSError) as error:
+            self.error = self.error or str(error)

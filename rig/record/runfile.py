@@ -1,0 +1,122 @@
+"""The layout of `run.db`, and writing to it."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from rig.record.dataset import Event
+from rig.spec.rigs import Rig
+
+RUN_FILE = "run.db"
+FORMAT = 1
+_TABLES = f"""
+BEGIN;
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE files (path TEXT NOT NULL, since REAL NOT NULL, text TEXT NOT NULL);
+CREATE TABLE samples (time REAL NOT NULL, utc REAL NOT NULL, readings BLOB NOT NULL, quality BLOB NOT NULL);
+CREATE TABLE events (time REAL NOT NULL, utc REAL NOT NULL, kind TEXT NOT NULL, text TEXT NOT NULL, data TEXT NOT NULL);
+CREATE TABLE checkpoint (id INTEGER PRIMARY KEY CHECK (id = 1), state TEXT NOT NULL);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""  # noqa: E501
+
+Sample = tuple[float, float, bytes, bytes]
+
+
+@dataclass
+class Batch:
+    """What goes to disk in one transaction, so that points and checkpoint can never disagree."""
+
+    samples: list[Sample] = field(default_factory=list)
+    events: list[tuple[Event, float]] = field(default_factory=list)
+    checkpoint: Any = None
+
+
+def utc_text(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+
+
+def bytes_per_cycle(rig: Rig) -> int:
+    return 12 * len(rig.channels) + 50
+
+
+def describe_rig(rig: Rig) -> dict[str, Any]:
+    """What a reader needs of the rig, so that an old run never depends on today's parser."""
+    columns = [
+        {
+            "name": channel.name,
+            "unit": channel.unit.name,
+            "delta": channel.unit.delta,
+            "role": channel.role,
+            "description": channel.description,
+            "height": channel.height,
+            "range": channel.range if all(abs(end) < 1e300 for end in channel.range) else None,
+            "accuracy": channel.accuracy,
+            "device": channel.device,
+            "device_accuracy": rig.devices[channel.device].accuracy if channel.device else None,
+            "formula": channel.formula.text if channel.formula else None,
+            "switch": channel.traits.switch,
+        }
+        for channel in rig.channels.values()
+    ]
+    loops = [
+        {"name": n, "measure": o.measure, "drives": o.drives, "output_limits": o.output_limits}
+        for n, o in rig.loops.items()
+        if o.measure
+    ]
+    return {
+        "rig": rig.name,
+        "rig_file": str(rig.path),
+        "cycle": rig.cycle,
+        "slowest": rig.slowest,
+        "columns": columns,
+        "groups": dict(rig.scope.groups),
+        "loops": loops,
+    }
+
+
+class RunWriter:
+    """Raises sqlite3.Error when the disk fails. Use it from one thread at a time."""
+
+    def __init__(self, folder: Path, *, durable: bool = True) -> None:
+        path = folder / RUN_FILE
+        is_new = not path.exists()
+        self._db = sqlite3.connect(path, timeout=30, check_same_thread=False)
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+        if is_new:
+            self._db.executescript(_TABLES)
+
+    def describe(self, meta: Mapping[str, Any], files: Mapping[str, str], since: float) -> None:
+        """`files` are those in force from the time `since` on."""
+        with self._db as db:
+            rows = [(key, json.dumps(value, default=str)) for key, value in meta.items()]
+            db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
+            db.executemany(
+                "INSERT INTO files VALUES (?, ?, ?)", [(p, since, t) for p, t in files.items()]
+            )
+
+    def commit(self, batches: Iterable[Batch]) -> None:
+        with self._db as db:
+            for batch in batches:
+                db.executemany("INSERT INTO samples VALUES (?, ?, ?, ?)", batch.samples)
+                if batch.events:
+                    rows = [
+                        (event.time, utc, event.kind, _storable(event.text), json.dumps(event.data))
+                        for event, utc in batch.events
+                    ]
+                    db.executemany("INSERT INTO events VALUES (?, ?, ?, ?, ?)", rows)
+                if batch.checkpoint is not None:
+                    state = json.dumps(batch.checkpoint)
+                    db.execute("INSERT OR REPLACE INTO checkpoint VALUES (1, ?)", (state,))
+
+    def close(self) -> None:
+        self._db.close()
+
+
+def _storable(text: str) -> str:
+    return text.encode("utf-8", "replace").decode("utf-8")  # SQLite refuses a lone surrogate

@@ -1,0 +1,198 @@
+"""Reading a run folder, whether the run has ended, was killed or is still going."""
+
+import contextlib
+import json
+import sqlite3
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rig.record.dataset import (
+    Array,
+    Column,
+    Dataset,
+    Event,
+    LoopRecord,
+    Point,
+    Span,
+    Statistic,
+    Zero,
+)
+from rig.record.runfile import FORMAT, RUN_FILE, utc_text
+from rig.spec.problems import InputError
+from rig.spec.units import unit
+
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """All of a run but its samples."""
+
+    meta: dict[str, Any]
+    events: tuple[Event, ...]
+    files: dict[str, str]  # the newest text of each
+    checkpoint: Any
+    last_time: float
+    last_utc: float
+    status: str
+    reason: str
+
+
+@contextlib.contextmanager
+def open_run(folder: Path) -> Iterator[sqlite3.Connection]:
+    """One consistent view, even while the run writes. Raises InputError."""
+    path = folder / RUN_FILE
+    if not path.is_file():
+        raise InputError(f"{folder} is not a run folder, as it has no {RUN_FILE}; check the path")
+    try:
+        with contextlib.closing(_connect(path)) as db:
+            db.execute("BEGIN")
+            [version] = db.execute("PRAGMA user_version").fetchone()
+            if version > FORMAT:
+                raise InputError(f"{path} is from a newer thermorig (format {version}); upgrade")
+            yield db
+    except (sqlite3.Error, KeyError) as error:
+        raise InputError(f"{path} is not a readable run file ({error}); restore a copy") from None
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    db = sqlite3.connect(path, timeout=30)
+    try:
+        db.execute("PRAGMA query_only = ON")
+        db.execute("SELECT count(*) FROM sqlite_master")
+    except sqlite3.OperationalError:  # a write-protected folder, such as an archive
+        db.close()
+        return sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)
+    except sqlite3.Error:
+        db.close()
+        raise
+    return db
+
+
+def read_summary(folder: Path) -> RunSummary:
+    with open_run(folder) as db:
+        return _summary(db)
+
+
+def _summary(db: sqlite3.Connection) -> RunSummary:
+    meta = {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM meta")}
+    rows = db.execute("SELECT time, utc, kind, text, data FROM events ORDER BY rowid").fetchall()
+    events = tuple(
+        Event(t, kind, text, json.loads(d), utc_text(utc)) for t, utc, kind, text, d in rows
+    )
+    checkpoint = db.execute("SELECT state FROM checkpoint").fetchone()
+    last = db.execute("SELECT time, utc FROM samples ORDER BY rowid DESC LIMIT 1").fetchone()
+    began = datetime.fromisoformat(meta["started"]).timestamp()
+    marks = [event for event in events if event.kind in ("end", "resume")]
+    ending = {"status": "interrupted", "reason": "the run is still going, or its PC went down"}
+    if marks and marks[-1].kind == "end":
+        ending = dict(marks[-1].data)
+    return RunSummary(
+        meta,
+        events,
+        dict(db.execute("SELECT path, text FROM files ORDER BY rowid").fetchall()),
+        json.loads(checkpoint[0]) if checkpoint else None,
+        *(last or (0.0, began)),
+        ending["status"],
+        ending["reason"],
+    )
+
+
+def read_run(folder: Path) -> Dataset:
+    with open_run(folder) as db:
+        summary = _summary(db)
+        meta, events = summary.meta, summary.events
+        columns = {column["name"]: _column(column) for column in meta["columns"]}
+        time, table = _samples(db, len(columns))
+    ends = [event for event in events if event.kind == "end"]
+    return Dataset(
+        name=meta["name"],
+        time=time,
+        columns=columns,
+        values=dict(zip(columns, table, strict=True)),
+        groups={name: tuple(members) for name, members in meta["groups"].items()},
+        loops=tuple(
+            LoopRecord(o["name"], o["measure"], tuple(o["drives"]), tuple(o["output_limits"]))
+            for o in meta["loops"]
+        ),
+        points=points_of(events),
+        phases=_phases(events, summary.last_time),
+        gaps=tuple(Span("gap", e.data["start"], e.time) for e in events if e.kind == "gap"),
+        zeros=tuple(
+            Zero(e.time, e.data["offsets"], e.data["u"]) for e in events if e.kind == "zero"
+        ),
+        events=events,
+        parameters=meta["parameters"],
+        evaluate=tuple(meta["evaluate"]),
+        status=summary.status,
+        reason=summary.reason,
+        simulated=meta["simulated"],
+        started=datetime.fromisoformat(meta["started"]),
+        rig_name=meta["rig"],
+        slowest=meta["slowest"],
+        software=meta["software"],
+        totals=ends[-1].data.get("totals", {}) if ends else {},
+        warnings=tuple(dict.fromkeys(e.text for e in events if e.kind in ("warning", "gap"))),
+    )
+
+
+def _column(stored: dict[str, Any]) -> Column:
+    own = unit(stored["unit"]).difference() if stored["delta"] else unit(stored["unit"])
+    rest = {key: value for key, value in stored.items() if key not in ("unit", "delta", "range")}
+    return Column(unit=own, range=tuple(stored["range"]) if stored["range"] else None, **rest)
+
+
+def _samples(db: sqlite3.Connection, width: int) -> tuple[Array, Array]:
+    """The times, and a table with one row for each channel."""
+    [count] = db.execute("SELECT count(*) FROM samples").fetchone()
+    time, table, done = np.empty(count), np.empty((width, count)), 0
+    cursor = db.execute("SELECT time, readings FROM samples ORDER BY rowid")
+    while rows := cursor.fetchmany(_ROWS_AT_ONCE):
+        part = slice(done, done + len(rows))
+        time[part] = [row[0] for row in rows]
+        packed = b"".join([row[1] for row in rows])
+        table[:, part] = np.frombuffer(packed, "<f8").reshape(len(rows), width).T
+        done = part.stop
+    return time, table
+
+
+def points_of(events: tuple[Event, ...]) -> tuple[Point, ...]:
+    """The points that were taken and not withdrawn."""
+    taken: dict[int, Point] = {}
+    for event in events:
+        data = event.data
+        if event.kind == "point" and "withdrawn" in data:
+            taken = {n: point for n, point in taken.items() if n not in data["withdrawn"]}
+        elif event.kind == "point":
+            values = {name: Statistic(*row) for name, row in data["values"].items()}
+            taken[data["number"]] = Point(
+                data["start"],
+                event.time,
+                values,
+                data["label"],
+                data["settings"],
+                tuple(data["warnings"]),
+            )
+    return tuple(taken.values())
+
+
+def _phases(events: tuple[Event, ...], last_time: float) -> tuple[Span, ...]:
+    spans: list[Span] = []
+    begun: list[Event] = []
+    cut_at = last_time
+    for event in events:
+        if event.kind == "phase" and event.data["begins"]:
+            begun.append(event)
+        elif event.kind == "phase":
+            spans.append(
+                Span(event.data["name"], begun.pop().time, event.time, event.data["complete"])
+            )
+        elif event.kind == "resume" or event.data.get("stopping"):
+            cut_at = last_time if event.kind == "resume" else min(cut_at, event.time)
+    spans += [Span(event.data["name"], event.time, cut_at, complete=False) for event in begun]
+    return tuple(sorted(spans, key=lambda span: (span.start, -span.end)))
