@@ -48,6 +48,11 @@ def as_table(data: Dataset) -> Table:
     return table
 
 
+def as_text(cell: str) -> str:
+    """A CSV cell that no spreadsheet will run as a formula."""
+    return f"'{cell}" if _FORMULA.match(cell) else cell
+
+
 def check_target(path: Path, decimal_comma: bool = False) -> None:
     if path.suffix.lower() not in (".csv", ".xlsx", ".parquet"):
         raise InputError(f"'{path}' has no known format; end the name in .csv, .xlsx or .parquet")
@@ -100,13 +105,10 @@ def _write_csv(table: Table, path: Path, decimal_comma: bool) -> None:
     def number(value: float) -> str:
         return f"{value:.15g}".replace(".", mark) if math.isfinite(value) else ""
 
-    def text(cell: str) -> str:
-        return f"'{cell}" if _FORMULA.match(cell) else cell
-
     # Excel reads UTF-8 only behind a mark, which would end up in other programs' first name.
     with path.open("w", encoding="utf-8-sig" if decimal_comma else "utf-8", newline="") as file:
         csv.writer(file, delimiter=";" if decimal_comma else ",").writerows(
-            _rows(table, number, text)
+            _rows(table, number, as_text)
         )
 
 

@@ -1,26 +1,25 @@
 """The time of each row of a logger's file, and the gaps between rows."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rig.record.dataset import Array, Span
+from rig.record.numeric_time import SECONDS_IN, read_numeric_time
 from rig.record.readers import RawColumn, RawTable
-from rig.spec.cells import TableError, find_column, plain_unit
+from rig.spec.cells import TableError, find_column
 from rig.spec.evaluation_file import TimeKeys
 from rig.spec.stamps import DAY, Stamps, read_stamps, stamp_kind
 from rig.spec.units import duration_text
 
-_SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0, "d": DAY}
 _TIME_NAME = re.compile(
     r"(?i:(?:elapsed|rel\w*|run|unix|epoch)?[ _]?(?:time|zeit|[cč]as|czas|temps|tiempo)"
     r"(?:[ _]?stamp)?(?:[ _].*)?"
     r"|elapsed|seconds|minutes|hours|date.?time|date|datum|t_(?:m?s|min|h))"
 )
-_SPREADSHEET_1970 = 25569
 _GAP_FACTOR = 5
 
 
@@ -78,7 +77,7 @@ def _guess_column(table: RawTable) -> int:
         [i for i, column in columns if "date" in _stamp_kind(column)]
         or [i for i, c in filled if _TIME_NAME.fullmatch(c.name) and (_stamp_kind(c) or not c.text)]
         or [i for i, column in columns if _stamp_kind(column)]
-        or [i for i, c in filled if c.unit.lower() in _SECONDS_IN and rises(c)]
+        or [i for i, c in filled if c.unit.lower() in SECONDS_IN and rises(c)]
         or [i for i, c in filled[:1] if c.heading in ("", "t") and not c.text and rises(c)]
     )
     if not candidates:
@@ -89,12 +88,23 @@ def _guess_column(table: RawTable) -> int:
 
 def _with_partner(table: RawTable, chosen: list[int]) -> tuple[int, ...]:
     """A date and a clock time in columns side by side are one stamp, the date first."""
-    own = _stamp_kind(table.columns[chosen[0]])
+    own = _half_of_stamp(table.columns[chosen[0]])
     if len(chosen) == 1 and own in ("date", "clock"):
         beside = (i for i in (chosen[0] - 1, chosen[0] + 1) if 0 <= i < len(table.columns))
         other = "clock" if own == "date" else "date"
-        chosen = chosen + [i for i in beside if _stamp_kind(table.columns[i]) == other][:1]
-    return tuple(sorted(chosen, key=lambda i: _stamp_kind(table.columns[i]) == "clock"))
+        chosen = chosen + [i for i in beside if _half_of_stamp(table.columns[i]) == other][:1]
+    return tuple(sorted(chosen, key=lambda i: _half_of_stamp(table.columns[i]) == "clock"))
+
+
+def _half_of_stamp(column: RawColumn) -> str:
+    first = column.values[0]
+    if column.text and all(cell.endswith("T00:00:00") for cell in column.text[:20]):
+        return "date"  # a workbook gives every date a time of day
+    if column.text or not _TIME_NAME.fullmatch(column.name) or column.unit:
+        return _stamp_kind(column)
+    if column.name.lower() in ("date", "datum") and first > 1 and first % 1 == 0:
+        return "date"
+    return "clock" if np.abs(column.values[:1000] - 0.5).max() <= 0.5 else ""
 
 
 def _read_cells(table: RawTable, keys: TimeKeys, line: Timeline) -> Stamps:
@@ -102,78 +112,25 @@ def _read_cells(table: RawTable, keys: TimeKeys, line: Timeline) -> Stamps:
     first = columns[0]
     if first.problem:
         raise first.problem
-    if len(columns) == 1 and first.text is None and "%" not in (keys.format or ""):
-        return _read_numbers(first, keys, line)
+    form = keys.format
+    if not form and 1.99e13 < first.values[0] < 2.07e13 and not (keys.unit or first.unit):
+        form = "%Y%m%d%H%M%S"
+    if not any(column.text for column in columns) and "%" not in (form or ""):
+        summed = np.sum([column.values for column in columns], axis=0)
+        found = read_numeric_time(replace(first, values=summed), keys)
+        line.seconds, line.unit = found.seconds, found.unit
+        line.warnings += filter(None, [found.warning])
+        return found.meaning
     texts = [column.text or [f"{value:.15g}" for value in column.values] for column in columns]
-    if len(texts) == 2:  # a workbook gives every date a time of day
+    if len(texts) == 2:
         days = (day.removesuffix("T00:00:00") for day in texts[0])
         texts = [
             [f"{day} {clock}" if clock else "" for day, clock in zip(days, texts[1], strict=True)]
         ]
     declared = {"mm:ss": "mm:ss", "hh:mm": "hh:mm", "h:mm": "hh:mm"}.get(first.unit.lower())
-    stamps = read_stamps(texts[0], keys.format or declared or table.date_order)
+    stamps = read_stamps(texts[0], form or declared or table.date_order)
     line.seconds = np.array(stamps.seconds)
     return stamps
-
-
-def _read_numbers(column: RawColumn, keys: TimeKeys, line: Timeline) -> Stamps:
-    suffix = re.search(r"(?:^|[ _])(m?s|min|h|sec|seconds|minutes|hours)$", column.name.lower())
-    named = plain_unit(column.unit.lower() or (suffix[1] if suffix else ""))
-    own = _SECONDS_IN.get(named)
-    factor = keys.unit.factor if keys.unit else own
-    if own and factor != own:
-        line.warnings.append(
-            f"the time column says {named}, but is read as the evaluation file says"
-        )
-    values = np.where(np.abs(column.values) < 1e19, column.values, np.nan)
-    known = values[np.isfinite(values)]
-    middle = float(np.median(known)) if len(known) else 0.0
-    if keys.format == "spreadsheet" or (not keys.format and _are_serial_days(known, factor)):
-        line.seconds = _whole_seconds((values - _SPREADSHEET_1970) * DAY, known)
-        return Stamps([], dated=1 < middle < 1e6)
-    scales = [] if keys.format == "number" else [factor] if factor else [1.0, 1e-3, 1e-6, 1e-9]
-    if unix := next(
-        (s for s in scales if 6e8 < middle * s < 4.2e9), keys.format == "unix" and scales[0]
-    ):
-        line.seconds = values * unix
-        return Stamps([], dated=0 < middle * unix < 3e9, zoned=True)
-    if factor is None:
-        line.warnings.append(
-            "the time has no unit and is taken as seconds; time: {unit: min} changes that"
-        )
-    line.unit = keys.unit.name if keys.unit else named.removesuffix("r") if own else "s"
-    line.seconds = values * (factor or 1.0)
-    return Stamps([], elapsed=True)
-
-
-def _are_serial_days(values: Array, factor: float | None) -> bool:
-    """Whether these are a spreadsheet's days since 1900, for some year from 1990 to 2060."""
-    if len(values) < 2 or not 32874 < values.min() <= values.max() < 58440:
-        return False
-    step = float(np.median(np.abs(np.diff(values))))
-    if factor in (None, DAY):
-        return step < 1 and values.max() > values.min()
-    # A fast logger's step is a round number of seconds; a serial's is a round fraction of a day.
-    uneven = step > 0 and abs(float(f"{step:.2g}") / step - 1) > 1e-4
-    if (
-        step < 0.05
-        and uneven
-        and step * DAY > 0.9
-        and abs(step * DAY / round(step * DAY) - 1) < 0.02
-    ):
-        raise TableError(
-            f"times such as {values[0]:.5f} look like a spreadsheet's dates, whatever the unit",
-            key="time: {format: spreadsheet}, or time: {format: number}",
-        )
-    return False
-
-
-def _whole_seconds(seconds: Array, days: Array) -> Array:
-    """Undo the rounding of days that were written with few decimals."""
-    decimals = next((n for n in range(5, 12) if np.abs(np.round(days, n) - days).max() < 1e-11), 12)
-    whole = np.round(seconds)
-    exact = np.nanmax(np.abs(seconds - whole)) <= 0.51 * DAY / 10**decimals + 1e-5
-    return whole if exact else np.round(seconds, 3)
 
 
 def _drop_timeless(table: RawTable, line: Timeline) -> None:

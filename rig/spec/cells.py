@@ -24,7 +24,7 @@ _UNIT = rf"{_BASE_UNIT}(?:\^?[23²³])?(?:\s?[/·* ]?\s?\(?{_BASE_UNIT}(?:\^?-?[
 _UNIT_CELL = re.compile(
     rf"{_BASE_UNIT}(?:\^?[23²³])?(?:\s?[/·* ]\s?\(?{_BASE_UNIT}(?:\^?-?[123²³])?\)?){{0,3}}"
     r"|\[.*\]|\(.*\)|[-1]|1/\w+"
-    r"|(?i:(?:hh?:)?mm(?::ss)?|[dmy./-]{8,10}.*|seconds|minutes|hours|volts)"
+    r"|(?i:(?:hh?:)?mm(?::ss)?|[dmy./-]{8,10}.*|seconds|minutes|hours|volts|grad c)"
 )
 _NAME_AND_UNIT = (
     re.compile(r"(.*?)\s*\[([^\[\]]*)\]"),
@@ -32,11 +32,11 @@ _NAME_AND_UNIT = (
     re.compile(rf"(.+?)(?:\s+/\s*|\s+in\s+|,\s+|/(?=°)|\s+(?=°))({_UNIT})"),
 )
 _LOGGER_UNITS = {
-    **dict.fromkeys(("c", "°c", "ºc", "˚c", "℃", "degc", "deg c", "° c", "oc"), "degC"),
+    **dict.fromkeys(("c", "°c", "ºc", "˚c", "℃", "degc", "deg c", "grad c", "° c", "oc"), "degC"),
     **dict.fromkeys(("f", "°f", "ºf", "℉", "degf", "deg f"), "degF"),
     **dict.fromkeys(("vdc", "vac", "volt", "volts"), "V"),
     **dict.fromkeys(("adc", "aac", "amps"), "A"),
-    **dict.fromkeys(("sec", "secs", "seconds"), "s"),
+    **dict.fromkeys(("sec", "secs", "seconds", "sekunden"), "s"),
     **dict.fromkeys(("ohm", "ohms"), "ohm"),
     **{"newtons": "N", "minutes": "min", "hours": "h", "l/hr": "l/h", "-": "", "°k": "K"},
 }
@@ -67,6 +67,7 @@ _NO_READING = re.compile(
     r"|under\w*|burnout|[-+*?]+)|#[\w/!?#]+"
 )
 _LONGEST_VALUE = 64
+_SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 
 
 def tidy(text: str) -> str:
@@ -118,7 +119,7 @@ def read_number(cell: str, grouping: str = "") -> tuple[float, str] | None:
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
     match = _NUMBER.fullmatch(cell)
     if not match:
-        return None
+        return (_SWITCH[cell.lower()], "") if cell.lower() in _SWITCH else None
     digits = re.sub(_GROUP, "", match[1])
     several = digits.count(".") + digits.count(",") > 1
     for mark in ".," if several else grouping:
@@ -193,7 +194,7 @@ class Headed(Protocol):
 
 
 def find_column(columns: Sequence[Headed], wanted: str | int) -> int:
-    """Return the index of a column given by its number from 1, or by its heading in any spelling."""
+    """The index of a column given by its number from 1, or by its heading in any spelling."""
     if isinstance(wanted, int) and 1 <= wanted <= len(columns):
         return wanted - 1
     asked = tidy(str(wanted))

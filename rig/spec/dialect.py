@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 from rig.spec.cells import (
     TableError,
@@ -27,7 +27,7 @@ SPACES = " "
 _PIECE = 1 << 20
 _LINE_END = re.compile(r"\r*\n|\r")
 _WORDS = re.compile(r'"([^"]*)"|(\S+)')
-_SPACED_NAME = re.compile(r'"[^"]*"|\S+(?:\s+\[[^\]]*\]|\s+\((?:[^()]|\([^()]*\))*\))?')
+_SPACED_NAME = re.compile(r"\S+(?:\s+\[[^\]]*\]|\s+\((?:[^()]|\([^()]*\))*\))?")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Layout:
     units: tuple[str, ...]
     first_line: int
     header_rows: tuple[tuple[str, ...], ...] = ()  # loggers repeat them after a restart
+    stray_lines: tuple[int, ...] = ()  # below the header, with numbers, yet unlike the data
 
 
 def split_lines(text: str) -> Iterator[str]:
@@ -85,6 +86,8 @@ def _split_quoted(line: str, following: Iterator[str], separator: str, number: i
 
 def _split_at_spaces(line: str) -> list[str]:
     cells = [a or b for a, b in _WORDS.findall(line)] if '"' in line else line.split()
+    if "  " in line.strip() and '"' not in line and not any(cell[:1].isdigit() for cell in cells):
+        return re.split(r"\s{2,}|\t", line.strip())  # aligned names may hold single spaces
     if ":" in line:
         for index in range(len(cells) - 1, 0, -1):
             before, cell = cells[index - 1 : index + 1]
@@ -123,6 +126,10 @@ def find_separator(lines: Sequence[str]) -> str:
             )
             if scores[separator] and not any(aligned):
                 return separator
+        commas = {line.count(",") for line in tail[len(tail) // 2 :]}
+        wordy = (line for line in filled if not any(map(is_value, re.split("[, ]", line[:200]))))
+        if scores[","] and any({line.count(",")} == commas for line in wordy):
+            return ","  # the header has the same commas, so they are no decimal marks
     one_name = bool(filled) and "," not in filled[0] and not is_value(filled[0])
     if best == "," and one_name and len(filled) > 1 and all(map(read_number, filled[1:])):
         return ";"  # a single column with decimal commas
@@ -159,8 +166,10 @@ def find_layout(rows: Sequence[Row], separator: str, header: int | None = None) 
         plain_unit(label) or split_heading(name)[1]
         for name, label in zip(names, labels, strict=True)
     )
-    repeated = tuple(tuple(cells) for _, cells in rows[max(first - 6, 0) : first])
-    return Layout(tuple(names), tuple(units), rows[first][0], repeated)
+    repeated = tuple(tuple(cells) for _, cells in rows[:first])
+    below = ((line, cells) for line, cells in above[at + 1 :] if not _is_units_row(cells))
+    stray = tuple(line for line, cells in below if any(map(is_value, cells)))
+    return Layout(tuple(names), tuple(units), rows[first][0], repeated, stray)
 
 
 def _first_data_row(rows: Sequence[Row], after: int) -> int:
@@ -182,12 +191,21 @@ def _first_data_row(rows: Sequence[Row], after: int) -> int:
     first = next((i for i in range(start, len(rows)) if is_data(rows[i][1])), None)
     if first is None:
         raise TableError("there are no rows of numbers", key="file: {separator: ...}")
+    if first == 0 and len(rows) > 1 and _are_column_numbers(rows[0][1], rows[1][1]):
+        return 1
     # Numbers among the titles, such as a date and a serial number, are followed by the real header.
     named = any(len(cells) > valued[-1] and _all_words(cells, valued) for _, cells in rows[:first])
     for index in range(first + 1, 0 if named or after else min(first + 6, len(rows) - 1)):
         if len(rows[index][1]) > valued[-1] > 0 and _all_words(rows[index][1], valued):
             return next((i for i in range(index, len(rows)) if is_data(rows[i][1])), first)
     return first
+
+
+def _are_column_numbers(cells: list[str], following: list[str]) -> bool:
+    """A header such as 101, 102, 103 above readings with decimals."""
+    numbers = [int(cell) for cell in map(str.strip, cells) if cell.isdecimal() and len(cell) < 6]
+    counted = len(numbers) == len(cells) > 2 and all(b == a + 1 for a, b in pairwise(numbers))
+    return counted and not all(cell.strip().isdecimal() for cell in following)
 
 
 def _all_words(cells: list[str], columns: list[int]) -> bool:
@@ -202,12 +220,9 @@ def _heading_cells(cells: list[str], separator: str, width: int) -> list[str]:
     cells[0] = cells[0].lstrip("#%; ") if len(cells[0]) > 1 or separator == SPACES else cells[0]
     if separator != SPACES or (len(cells) == width and cells[0]):
         return cells
-    names = [
-        name.strip('"')
-        for name in _SPACED_NAME.findall(
-            " ".join(f'"{cell}"' if " " in cell else cell for cell in cells)
-        )
-    ]
+    names = [cell for cell in cells if cell]
+    if len(names) not in (width, width + 1) or any(name[0] in "[(" for name in names):
+        names = _SPACED_NAME.findall(" ".join(names))
     for index, name in enumerate(names[:-1]):
         if len(names) == width + 1 and name.lower() in ("date", "datum"):
             names[index : index + 2] = [names[index + 1]]  # one cell holds the date and the time
@@ -228,8 +243,15 @@ def _names_row(above: list[list[str]], filled: list[int], separator: str) -> int
 
     fitting = [index for index in range(max(len(above) - 4, 0), len(above)) if fits(above[index])]
     wordy = [index for index in fitting if not _is_units_row(above[index])] or fitting[:1]
-    # Group titles above the names and "Avg" below them repeat themselves; names do not.
-    return max(reversed(wordy), key=lambda index: len(set(above[index]) - {""}), default=None)
+
+    def likeness(index: int) -> tuple[int, int]:
+        """Group titles above the names and "Avg" below them repeat themselves; names do not."""
+        distinct = {
+            cell for cell in above[index] if cell.isdigit() or (cell and not is_value(cell))
+        }
+        return len(distinct), -sum(map(is_value, distinct))
+
+    return max(reversed(wordy), key=likeness, default=None)
 
 
 def _refuse_split_decimals(names: Row, first: Row, data: list[list[str]]) -> None:

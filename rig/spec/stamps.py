@@ -45,6 +45,11 @@ _STAMP = re.compile(
 )
 
 
+_CLOCK = r"\d\d?:[\d:.,]*\d(?: ?[AaPp][Mm])?"
+_CLOCK_FIRST = re.compile(rf"({_CLOCK}),? +({_DATE})")
+_C_LIBRARY = re.compile(rf"{_WORD} ({_WORD}) +(\d\d?) ({_CLOCK}) (\d{{4}})")
+
+
 @dataclass(frozen=True)
 class Stamps:
     """Seconds for each cell, NaN where it holds no time."""
@@ -55,9 +60,19 @@ class Stamps:
     elapsed: bool = False  # a duration, whose zero is meant
 
 
+def _match(cell: str) -> re.Match[str] | None:
+    cell = cell.strip()
+    if (match := _STAMP.fullmatch(cell)) or ":" not in cell:
+        return match
+    if other := _CLOCK_FIRST.fullmatch(cell):
+        return _STAMP.fullmatch(f"{other[2]} {other[1]}")
+    other = _C_LIBRARY.fullmatch(cell)
+    return other and _STAMP.fullmatch(f"{other[2]} {other[1]} {other[4]} {other[3]}")
+
+
 def stamp_kind(cell: str) -> str:
     """Return `date`, `clock`, `date clock` or nothing."""
-    match = _STAMP.fullmatch(cell.strip())
+    match = _match(cell)
     if not match:
         return ""
     return " ".join(["date"] * bool(match["date"]) + ["clock"] * bool(match["first"]))
@@ -72,7 +87,7 @@ def read_stamps(cells: Sequence[str], form: str | None = None) -> Stamps:
     shared: dict[str | None, str | None] = {}
     zoned, two_parts = False, []
     for cell in cells:
-        match = _STAMP.fullmatch(cell.strip())
+        match = _match(cell)
         if not match or not match[0]:
             days.append(None)
             clock.append(math.nan)
@@ -83,6 +98,8 @@ def read_stamps(cells: Sequence[str], form: str | None = None) -> Stamps:
         if not (match["date"] or match["third"] or match["half"]):
             two_parts.append(match["fraction"] is not None)
     if any(shared):
+        if not form and _year_comes_first([day for day in shared if day]):
+            days = [day and f"20{day}" for day in days]
         return _with_dates(days, clock, form, zoned)
     known = [value for value in clock if not math.isnan(value)]
     minutes = form == "mm:ss" or any(two_parts)
@@ -131,6 +148,12 @@ def _unwrap(clock: list[float], period: float) -> list[float]:
             previous = value
         seconds.append(value + offset)
     return seconds
+
+
+def _year_comes_first(days: list[str]) -> bool:
+    """24-03-14 followed by 24-03-15 is the next day, not the next year."""
+    short = all(re.fullmatch(r"\d\d[-/.]\d\d[-/.]\d\d", day) for day in days)
+    return short and len(days) > 1 and days[0][:5] == days[1][:5]
 
 
 def _with_dates(

@@ -92,7 +92,7 @@ def read_table(text: str) -> Table:
     data = list(source)
     if source.misfits:
         # A set point or a calibration point must not go missing.
-        what = f"this row does not have {len(layout.headings)} cells"
+        what = f"this row does not fit the {len(layout.headings)} columns"
         raise TableError(what, "give each column one value", line=source.misfits[0])
     lines = tuple(line for line, _ in data)
     by_column = [tuple(map(tidy, cells)) for cells in zip(*(row for _, row in data), strict=True)]

@@ -140,13 +140,14 @@ def test_export_refusals(log, to, options, message):
 
 def test_a_wrong_source_is_named(log):
     with pytest.raises(InputError, match=r"did you mean 'log\.csv'"):
-        sources.read("old/log.csv")
+        sources.read("old/lgo.csv")
     with pytest.raises(InputError, match=r"holds no run\.db"):
         sources.read("old")
 
 
 def test_an_evaluation_file_amends_recorded_channels(log, write):
-    plan = "channels:\n  In: {accuracy: 0.2 K}\n  cold: {column: Out, unit: K}\n  drop: {formula: In - Out}"
+    plan = "channels:\n  In: {accuracy: 0.2 K}\n  cold: {column: Out, unit: K}\n"
+    plan += "  drop: {formula: In - Out}"
     amended = amend_run(read_log(log), load_evaluation_file(write("plan.yaml", plan)))
     assert amended.columns["In"].accuracy == "0.2 K"
     assert [amended.values[name][0] for name in ("cold", "drop")] == pytest.approx([313.65, 10])

@@ -59,9 +59,9 @@ AUTUMN = [
         ('t [s],v\n0,"1,200"\n1,"1,300"\n', "file: {decimal: point}", [0, 1], [1200, 1300]),
         (log_of(AUTUMN), "time: {zone: Europe/Prague}", list(range(0, 9600, 1200)), list(range(8))),
         (
-            log_of([45365 + n / 1440 for n in range(3)]),
+            log_of([45365 + n / 1920 for n in range(3)]),
             "time: {format: spreadsheet}",
-            [0, 60, 120],
+            [0, 45, 90],
             [0, 1, 2],
         ),
         ("a;v\n5;1\n2;2\n", "rows: points", [0, 1], [1, 2]),
@@ -79,7 +79,11 @@ def test_the_message_names_the_key_that_settles_it(read, log, key, time, values)
     ("log", "plan", "message"),
     [
         ("t,v,w\n0,21,5,30,2\n1,21,6,30,1\n", V, "log.csv:2: .*both separator and decimal mark"),
-        ("t v w\n0 1 2\n1 3\n2 4\n3 5 6\n4 5 6\n", V, "log.csv:3: 2 of 5 rows do not have 3 cells"),
+        (
+            "t v w\n0 1 2\n1 3\n2 4\n3 5 6\n4 5 6\n",
+            V,
+            "log.csv:3: 2 of 5 rows do not fit the 3 columns",
+        ),
         (log_of([*range(30), *range(30)]), V, "log.csv:32: the time goes back by 29 s"),
         (
             "t;Volts;Amps\n0;1;2\n",
@@ -88,7 +92,8 @@ def test_the_message_names_the_key_that_settles_it(read, log, key, time, values)
         ),
         ("t;v;v\n0;1;2\n1;1;2\n", V, "columns 2 and 3 are each called 'v'"),
         ("t;v [K]\n0;1\n1;1\n", 'channels: {v: {column: "v [degC]"}}', "no column"),
-        ("t;v\n0;on\n1;off\n", V, "holds text such as 'on'"),
+        ("t;v\n0;low\n1;high\n", V, "holds text such as 'low'"),
+        ("t;v;w\n0;1;2\n1;1;2\nt;w;v\n2;2;1\n3;2;1\n", V, "log.csv:4: another table"),
         ("0;1\n1;2\n", V, r"header: LINE"),
         ("0;1\n1;2\n", "channels: {v: {column: 3}}", "no column 3; count the columns from 1 to 2"),
         ("t;v\n", V, "no rows of numbers"),
@@ -167,6 +172,17 @@ def test_a_change_of_pace_is_no_gap(read):
 def test_a_last_line_cut_by_a_power_failure_is_left_out(read):
     log = read("t [s];v;w\n0;21.5;1\n1;21.6;1\n2;2")
     assert log.values["v"].tolist() == [21.5, 21.6] and "line 4 is cut short" in log.warnings[0]
+
+
+@pytest.mark.parametrize(("at", "row"), [(0, "about 0;1.5;2.5"), (6, "6;2.5"), (6, "6;1;5;2.5")])
+def test_a_damaged_row_is_left_out_with_a_warning(read, at, row):
+    rows = [row if t == at else f"{t};1.5;2.5" for t in range(12)]
+    log = read("\n".join(["t [s];v;w", *rows]))
+    assert log.values["v"].tolist() == [1.5] * 11 and f"line {at + 2}" in log.warnings[0]
+
+
+def test_switches_in_words(read):
+    assert read(log_of(range(3), ["ON", "off", "TRUE"])).values["v"].tolist() == [1, 0, 1]
 
 
 def test_start_groups_formulas_phases_and_points(read):

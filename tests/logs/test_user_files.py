@@ -140,7 +140,7 @@ def test_small_tables(text):
     [
         ("t,v\n0,1\n1,\n2,3\n", "line 3: a cell under 'v' is empty"),
         ("t,v\n0,1\n1,x\n2,3\n", "line 3: 'x' under 'v' is not a number"),
-        ("t,v\n0,1.5\n1,2,5\n2,3.5\n3,4.5\n", "line 3: this row does not have 2 cells"),
+        ("t,v\n0,1.5\n1,2,5\n2,3.5\n3,4.5\n", "line 3: this row does not fit the 2 columns"),
         ("t;v\n0;1 W\n1;1 kW\n", "line 3: '1 kW' is not in W"),
         ("t,v [K]\n0,1\n", "cannot be converted"),
         ("t,vee\n0,1\n", "nearest names are 'vee'"),

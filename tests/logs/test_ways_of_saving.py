@@ -72,6 +72,7 @@ TIMES = {
     "unix": [1710460620 + t for t in TIME],
     "unix ms": [(1710460620 + t) * 1000 for t in TIME],
     "serial": [45365 + (86220 + t) / 86400 for t in TIME],
+    "part of a day": [(86220 + t) % 86400 / 86400 for t in TIME],
     "short serial": [f"{45365 + (86220 + t) / 86400:.6f}" for t in TIME],
     **{
         pattern: stamps(pattern)
@@ -87,6 +88,8 @@ TIMES = {
             "%d-%b-%Y %H:%M:%S",
             "%d/%m/%Y %H:%M:%S:000",
             "%Y-%m-%d %H:%M",
+            "%y-%m-%d %H:%M:%S",
+            "%Y%m%d%H%M%S",
         )
     },
 }
@@ -99,6 +102,12 @@ def test_times_in_every_dialect(read, kind):
         table = rows(TIMES[kind], ["Time", "Warm [°C]", "Power (W)"], number)
         check(read(text(table, separator), PLAN.replace("Průtok teplý", "warm")))
         check(read(text(table[1:], separator), BY_NUMBER))
+
+
+@pytest.mark.parametrize("kind", ["unix", "unix ms", "serial", "short serial", "%H:%M:%S"])
+@pytest.mark.parametrize("unit", ["s", "min"])
+def test_dates_are_not_taken_for_the_unit_of_the_clean_file(read, kind, unit):
+    check(read(text(rows(TIMES[kind])), PLAN.replace("Time}", f"Time, unit: {unit}}}")))
 
 
 BARE = ["Time", "Průtok teplý", "Power"]
@@ -152,6 +161,23 @@ def test_shapes(read, shape):
 )
 def test_spellings_of_numbers(read, separator, number):
     check(read(text(rows(number=number), separator)))
+
+
+@pytest.mark.parametrize(
+    "pattern", ["%H:%M:%S %d.%m.%Y", "%a %b %d %H:%M:%S %Y", "%d %B %Y %H:%M:%S"]
+)
+def test_times_with_spaces(read, pattern):
+    check(read(text(rows(stamps(pattern)))))
+
+
+def test_aligned_names_and_numbered_columns(read):
+    check(read(text(rows(), "   ")))
+    check(read(text(rows(names=["0", "1", "2"])), BY_NUMBER))
+
+
+def test_spreadsheet_date_and_time_side_by_side(read):
+    times = [f"{45365 + (86220 + t) // 86400},{(86220 + t) % 86400 / 86400}" for t in TIME]
+    check(read(text(rows(times, ["Date", *NAMES]))))
 
 
 @pytest.mark.parametrize("separator", [",", " "])
