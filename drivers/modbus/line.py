@@ -1,12 +1,9 @@
 """One owner for each line: it decides which unit may talk, and when to stop waiting for one."""
 
 import asyncio
-import contextlib
 import itertools
 from collections import defaultdict, deque
-from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
-from enum import IntEnum
 
 from rig.spec.driver import DeviceError
 
@@ -14,20 +11,16 @@ from .addresses import Link
 from .keys import Settings
 from .messages import EXCEPTION, GATEWAY_FAILURES, Request, echo_request
 from .timing import frame_gap, wire_time
+from .turns import Rank, Turn, Turns
 from .wire import Wire
 
 LEAST_PATIENCE = 0.05  # s, beyond a unit's usual reply time
 FULL_HEARING = 8  # every so many tries, a silent unit keeps the line for its whole timeout
+FORGET_AFTER = 32  # requests: no unit stores more, and it may have been exchanged meanwhile
 
 
 class NoReply(DeviceError):
     pass
-
-
-class Rank(IntEnum):
-    WRITE = 0
-    READ = 1
-    SICK = 2  # anything for a unit that missed its last request
 
 
 @dataclass
@@ -38,72 +31,30 @@ class Unit:
     reply_times: deque[float] = field(default_factory=lambda: deque(maxlen=32))
     misses: int = 0
     last_request_ended: float = -float("inf")
-    owes_reply: bool = False  # on RTU: an unanswered request may yet be answered
+    # The rest is for RTU, where an unanswered request may yet be answered: see `Line._flush`.
+    quiet_until: float = 0.0
+    answers_echoes: bool = False
+    stray_echoes: int = 0
+    echoes_due: int = 0
 
-
-@dataclass
-class Turn:
-    rank: Rank
-    holds: dict[Rank, float]  # how long it keeps the line from a waiting request of each rank
-    granted: asyncio.Event = field(default_factory=asyncio.Event)
-    started: float = 0.0
-
-
-class Turns:
-    """A lock that serves writes first and sick units last, and that an overdue request loses."""
-
-    def __init__(self) -> None:
-        self.holder: Turn | None = None
-        self.waiting: list[Turn] = []
-        self.timer: asyncio.TimerHandle | None = None
-
-    @contextlib.asynccontextmanager
-    async def take(self, turn: Turn, longest_wait: float) -> AsyncIterator[None]:
-        loop = asyncio.get_running_loop()
-        self.waiting.append(turn)
-        # On a line that is never idle, a sick unit must still get its chance.
-        promotion = loop.call_later(longest_wait, self._promote, turn)
-        try:
-            self._pass_on()
-            await turn.granted.wait()
-            yield
-        finally:
-            promotion.cancel()
-            self.waiting = [other for other in self.waiting if other is not turn]
-            if self.holder is turn:
-                self.holder = None
-            self._pass_on()
-
-    def _promote(self, turn: Turn) -> None:
-        turn.rank = min(turn.rank, Rank.READ)
-
-    def _pass_on(self) -> None:
-        if self.timer:
-            self.timer.cancel()
-        if not self.waiting:
-            return
-        loop = asyncio.get_running_loop()
-        place = min(range(len(self.waiting)), key=lambda index: self.waiting[index].rank)
-        if self.holder:
-            free_at = self.holder.started + self.holder.holds[self.waiting[place].rank]
-            if free_at > loop.time():
-                self.timer = loop.call_at(free_at, self._pass_on)
-                return
-        self.holder = self.waiting.pop(place)
-        self.holder.started = loop.time()
-        self.holder.granted.set()
-        self._pass_on()
+    def note_rtu(self, request: Request, answered: bool) -> None:
+        if request.is_echo:
+            self.stray_echoes = min(self.stray_echoes + (not answered), FORGET_AFTER)
+        elif not answered:
+            self.echoes_due = self.stray_echoes + 1
+        elif not self.echoes_due:
+            self.stray_echoes = 0
 
 
 class Line:
     def __init__(self, link: Link) -> None:
         self.link = link
-        self.wire = Wire(link)
+        self.numbers = (count % 0xFFFF + 1 for count in itertools.count())
+        self.wire = Wire(link, self.numbers)
         self.connecting = asyncio.Lock()
         self.turns = Turns()
         self.units: defaultdict[int, Unit] = defaultdict(Unit)
         self.users: dict[str, int] = {}  # the unit of each device that is open
-        self.tokens = itertools.cycle(range(1, 0x10000))
 
     def join(self, device: str, unit_id: int) -> None:
         self.users[device] = unit_id
@@ -116,7 +67,7 @@ class Line:
     async def ask(self, request: Request, settings: Settings, timeout: float) -> bytes:
         unit = self.units[settings.unit_id]
         async with unit.lock:
-            if unit.owes_reply and not request.is_write:  # a write's reply names its register
+            if unit.echoes_due and not request.is_write:  # a write's reply names its register
                 await self._flush(request, settings, timeout)
             reply = await self._exchange(request, settings, timeout)
         request.raise_if_refused(reply, settings.unit_id)
@@ -125,16 +76,26 @@ class Line:
     async def _flush(self, request: Request, settings: Settings, timeout: float) -> None:
         """Get rid of late RTU replies, which do not say what they answer.
 
-        After a quiet time, the unit shows that it is alive. It answers in order, so once it has
-        answered an echo it owes nothing. If it ignores echoes, that makes a second quiet time.
+        A unit answers in order, so once it has answered an echo it owes nothing. A refusal will
+        do too, if it cannot be that of an older echo. A unit that ignores echoes can only be
+        waited out, and must show otherwise that it is alive.
         """
         unit = self.units[settings.unit_id]
-        if unit.misses:
-            await _sleep_until(unit.last_request_ended + timeout)
-        await self._exchange(request, settings, timeout)
-        with contextlib.suppress(NoReply):
-            await self._exchange(echo_request(next(self.tokens)), settings, timeout, optional=True)
-        unit.owes_reply = False
+        await _sleep_until(unit.quiet_until)
+        unit.answers_echoes &= unit.misses < FORGET_AFTER
+        if not unit.answers_echoes:
+            await self._exchange(request, settings, timeout)
+        while unit.echoes_due:
+            echo = echo_request(next(self.numbers))
+            try:
+                reply = await self._exchange(echo, settings, timeout, not unit.answers_echoes)
+            except NoReply:
+                if unit.answers_echoes:
+                    raise
+                unit.echoes_due = 0
+            else:
+                unit.answers_echoes = True
+                unit.echoes_due = 0 if reply == echo.data else unit.echoes_due - 1
 
     async def _exchange(
         self, request: Request, settings: Settings, timeout: float, optional: bool = False
@@ -152,7 +113,9 @@ class Line:
             finally:
                 unit.last_request_ended = loop.time()
                 data = None if reply.cancel() else reply.result()
-                unit.owes_reply |= data is None and self.link.kind != "tcp"
+                unit.quiet_until = sent + 2 * timeout + on_wire if data is None else 0.0
+                if self.link.kind != "tcp":
+                    unit.note_rtu(request, answered=data is not None)
         if data is None:
             unit.misses += not optional
             raise self._silence(wire, request, settings, timeout, sent)
@@ -170,18 +133,18 @@ class Line:
         whole = timeout + on_wire + LEAST_PATIENCE
         usual = min(whole, 3 * max(unit.reply_times, default=0.0) + on_wire + LEAST_PATIENCE)
         sick = unit.misses > 0 or optional
-        if not unit.reply_times or unit.misses % FULL_HEARING == FULL_HEARING - 1:
+        for_writes = for_reads = usual if sick or unit.reply_times else whole
+        # On RTU two replies can collide, so reads let a unit finish unless it is known to be sick.
+        full_hearing = not unit.reply_times or unit.misses % FULL_HEARING == FULL_HEARING - 1
+        if self.link.kind != "tcp" and (full_hearing or not sick):
             for_reads = whole
-        else:  # on RTU two replies can collide, so a healthy unit is heard out
-            for_reads = usual if sick or self.link.kind == "tcp" else whole
-        for_writes = usual if sick or unit.reply_times else whole
         rank = Rank.SICK if sick else Rank.WRITE if request.is_write else Rank.READ
         return Turn(rank, {Rank.WRITE: for_writes, Rank.READ: for_reads, Rank.SICK: for_reads})
 
     async def _connected(self, settings: Settings, timeout: float) -> Wire:
         async with self.connecting:
             if self.wire.transport is None:
-                self.wire = Wire(self.link)
+                self.wire = Wire(self.link, self.numbers)
                 await self.wire.connect(settings, timeout)
             return self.wire
 

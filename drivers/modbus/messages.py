@@ -9,6 +9,7 @@ from rig.spec.driver import DeviceError
 from .addresses import READ_FUNCTIONS, Register
 from .blocks import Span
 
+DIAGNOSTICS = 8
 EXCEPTION = 0x80
 BAD_ADDRESS_OR_COUNT = (2, 3)
 GATEWAY_FAILURES = (10, 11)
@@ -37,6 +38,10 @@ class Request(NamedTuple):
     reply_start: bytes
     reply_size: int
     is_write: bool = False
+
+    @property
+    def is_echo(self) -> bool:
+        return self.data[0] == DIAGNOSTICS
 
     def replies(self) -> tuple[tuple[bytes, int], ...]:
         """The start and the size of the normal reply, and of an exception."""
@@ -87,5 +92,5 @@ def coil_request(coil: Register, word: int) -> Request:
 
 def echo_request(token: int) -> Request:
     """The diagnostic 'return query data'. Neither its echo nor its refusal looks like a reading."""
-    data = struct.pack(">BHH", 8, 0, token)
+    data = struct.pack(">BHH", DIAGNOSTICS, 0, token)
     return Request("echo", data, data, 5)

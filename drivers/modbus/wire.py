@@ -7,6 +7,7 @@ answer to the next request.
 
 import asyncio
 import os
+from collections.abc import Iterator
 from typing import Any, cast
 
 from pymodbus.framer import FramerRTU, FramerSocket
@@ -23,8 +24,9 @@ LONGEST_FRAME = 260
 
 
 class Wire(asyncio.Protocol):
-    def __init__(self, link: Link) -> None:
-        self.link = link
+    def __init__(self, link: Link, numbers: Iterator[int]) -> None:
+        """`numbers` outlives it: a gateway may send an old reply down a new connection."""
+        self.link, self.numbers = link, numbers
         self.framer = (FramerSocket if link.kind == "tcp" else FramerRTU)(DecodePDU(False))
         self.transport: asyncio.Transport | None = None
         self.received = b""
@@ -59,7 +61,7 @@ class Wire(asyncio.Protocol):
             return reply
         self.pending = {key: entry for key, entry in self.pending.items() if not entry[1].done()}
         if self.link.kind == "tcp":
-            self.transaction = self.transaction % 0xFFFF + 1
+            self.transaction = next(self.numbers)
         elif not self.pending:
             self.received = b""
         self.pending[unit_id, self.transaction] = request, reply
