@@ -106,7 +106,7 @@ class Findings(Row):
     def error_bars(self, name: str) -> Array:
         """The expanded uncertainties of a column, for `figures`."""
         known = (row[name].u if name in row else None for row in self.points)
-        return COVERAGE * np.array([math.nan if u is None else u for u in known])
+        return np.array([math.nan if u is None else COVERAGE * u for u in known])
 
     def entries(self) -> Iterator[tuple[tuple[int | None, str], Value]]:
         """Every value, under the number of its row (None for the whole record) and its name."""

@@ -17,6 +17,7 @@ class Integral:
     running: Array  # the integral up to each of these times; level where time is left out
     left_out: float  # seconds
     bridged: int  # bad readings that a straight line replaced
+    unbroken_until: float  # when time is first left out, or else the end
 
     @property
     def value(self) -> float:
@@ -43,7 +44,8 @@ def integrate(
     if len(bad_times):
         time, values = time[good], values[good]
     if len(time) < 2:
-        return Integral(np.array([span.start, span.end]), np.zeros(2), span.end - span.start, 0)
+        ends = np.array([span.start, span.end])
+        return Integral(ends, np.zeros(2), span.end - span.start, 0, span.start)
     covered = np.diff(time) <= longest_gap
     for gap in gaps:
         covered &= (time[1:] <= gap.start) | (time[:-1] >= gap.end)
@@ -55,4 +57,6 @@ def integrate(
     inside = bad_times[(bad_times > edges[0]) & (bad_times < edges[-1])]
     bridged = int(covered[np.searchsorted(time, inside).clip(1) - 1].sum())
     left_out = max(span.end - span.start - float(widths.sum()), 0.0)
-    return Integral(edges, running, left_out if left_out > 1e-3 else 0.0, bridged)
+    breaks = edges[:-1][~covered & (np.diff(edges) > 0)]
+    until = span.start if edges[0] > span.start + longest_gap else min([*breaks[:1], edges[-1]])
+    return Integral(edges, running, left_out if left_out > 1e-3 else 0.0, bridged, float(until))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rig.evaluation.advice import explain_missing, warn_if_poor
-from rig.evaluation.base import Evaluation, parse_evaluation
+from rig.evaluation.base import Evaluation, Transient, parse_evaluation
 from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings, Outcome
 from rig.evaluation.readings import Readings
@@ -55,10 +55,14 @@ def run_evaluation(
             figures = tuple(evaluation.figures(data, found))
         except Exception as error:
             found.warn(f"the figures could not be made: {describe(error)}")
-    title = evaluation.title or evaluation.heading or kind.replace("-", " ").capitalize()
+    title = evaluation.heading or kind.replace("-", " ").capitalize()
+    if isinstance(evaluation, Transient) and evaluation.phase:
+        title += f": {evaluation.phase}"
     own = bool(data.points_read) and (points is None or points is record.points)
     of_points = own and len(found.points) == len(record.points)
-    return Outcome(kind, title, found, figures, evaluation.monte_carlo or 0, of_points)
+    return Outcome(
+        kind, evaluation.title or title, found, figures, evaluation.monte_carlo or 0, of_points
+    )
 
 
 def describe(error: Exception) -> str:

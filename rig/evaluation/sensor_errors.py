@@ -35,6 +35,7 @@ class ErrorModel:
         self.stated = {name for cause in self.causes for name in cause.sensors}
         self._formulas: dict[str, Expression | None] = {}
         self._sensors: dict[str, frozenset[str]] = {}
+        self._noise: dict[str, float] = {}
         self._levels: dict[tuple[float, str], float] = {}
 
     def _sensor_causes(self) -> Iterable[Cause]:
@@ -91,6 +92,20 @@ class ErrorModel:
                 lacking.add(name)
         return [name for name in self.record.columns if name in lacking]
 
+    def noise(self, name: str) -> float:
+        """The standard deviation of a series' white noise, from second differences.
+
+        The largest tenth is left out, so that steps do not count; 0.623 makes up for that.
+        """
+        if name not in self._noise:
+            squares = np.diff(self.record.values[name], 2) ** 2
+            squares = squares[np.isfinite(squares)]
+            squares = squares[:: max(len(squares) // 5000, 1)]
+            kept = int(0.9 * len(squares))
+            level = float(np.partition(squares, kept)[:kept].mean()) if kept > 8 else 0.0
+            self._noise[name] = math.sqrt(level / 0.623 / 6)
+        return self._noise[name]
+
     def level(self, zero: Zero, name: str) -> float:
         """What a channel read while it was being matched."""
         if (zero.time, name) not in self._levels:
@@ -134,7 +149,9 @@ class Shift:
         self._touched = {*self.biased, *self._noise, *self._scatter}
 
     def _match(self, zero: Zero, amounts: Mapping[Cause, float]) -> None:
-        """A zero step replaces each sensor's error at that moment by the group's mean error."""
+        """A zero step replaces each sensor's error at that moment by the group's mean error,
+        or by that of the reference: the one channel that it did not move.
+        """
         own = {
             c.zero[1]: a * c.error.fixed for c, a in amounts.items() if c.zero and c.zero[0] is zero
         }
@@ -142,7 +159,9 @@ class Shift:
             return
         columns = self.model.record.columns
         errors = {n: self._bias(n, self.model.level(zero, n), zero.time) for n in zero.offsets}
-        common = sum(error * columns[n].unit.factor for n, error in errors.items()) / len(errors)
+        unmoved = [n for n, offset in zero.offsets.items() if offset == 0 and not zero.u.get(n)]
+        basis = unmoved if len(unmoved) == 1 else list(errors)
+        common = sum(errors[n] * columns[n].unit.factor for n in basis) / len(basis)
         for name, error in errors.items():
             step = common / columns[name].unit.factor - error + own.get(name, 0.0)
             self._steps.setdefault(name, []).append((zero.time, step))

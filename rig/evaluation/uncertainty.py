@@ -14,7 +14,9 @@ from rig.evaluation.sensor_errors import Cause, ErrorModel, Shift
 from rig.record.dataset import Array
 
 SCATTER = "scatter of the readings"
-_PATTERNS = 8  # runs for each type A estimate
+_PATTERNS = 8  # runs for the scatter of one channel's points
+_FEWEST_NOISES, _MOST_NOISES = 4, 32
+_NOTABLE = 0.1  # of the type B variance
 _MOST_FAILED_DRAWS = 0.05
 
 
@@ -48,7 +50,8 @@ class Propagation:
         if not self.values or not stated:
             return
         type_b = list(self._type_b())
-        scatter = self._point_variance() + self._series_variance()
+        known = sum((line.variance for line in type_b), np.zeros(len(self.nominal)))
+        scatter = self._point_variance() + self._series_variance(known)
         for index, (key, value) in enumerate(self.values.items()):
             shares = _shares(type_b, index)
             if value.missing or not (shares or value.u_a):
@@ -115,7 +118,7 @@ class Propagation:
         """Endless patterns of white noise, as strong as that of each series that was read."""
         record, count = self.data.record, len(self.data.time)
         scales = {
-            name: noise_of(record.values[name])
+            name: self.model.noise(name)
             for name in sorted(self.data.series_read)
             if record.columns[name].role in ("input", "formula")
         }
@@ -125,14 +128,20 @@ class Propagation:
             starts = {name: self.generator.integers(len(pool) - count) for name in scales}
             yield {name: (scales[name], pool[at : at + count]) for name, at in starts.items()}
 
-    def _series_variance(self) -> Array:
-        variance = np.zeros(len(self.nominal))
-        for _, noise in zip(range(_PATTERNS), self._noises(), strict=False):
+    def _series_variance(self, type_b: Array) -> Array:
+        """A rough estimate from a few patterns, refined if it matters to a main result."""
+        main = np.array([value.main and value.u_a is None for value in self.values.values()])
+        watched = (main if main.any() else True) & (type_b > 0)
+        squares = np.zeros(len(self.nominal))
+        for count, noise in enumerate(self._noises(), 1):
             if noise:
                 opposite = {name: (-scale, pattern) for name, (scale, pattern) in noise.items()}
                 up, down = (self._change(Shift(self.model, {}, n)) for n in (noise, opposite))
-                variance += np.nan_to_num(_central(up, down)) ** 2 / _PATTERNS
-        return variance
+                squares += np.nan_to_num(_central(up, down)) ** 2
+            matters = (watched & (squares / count > _NOTABLE * type_b)).any()
+            if count >= (_MOST_NOISES if matters else _FEWEST_NOISES):
+                break
+        return squares / count
 
     def _draws(self, count: int) -> Iterator[Array]:
         dice, points = random.Random(0), self._point_errors()
@@ -188,19 +197,6 @@ def _set_budget(value: Value, shares: list[Share]) -> None:
     value.u = math.hypot(*(share.u for share in shares))
     felt = (share for share in shares if share.u > 1e-6 * value.u)
     value.budget = tuple(sorted(felt, key=lambda share: -share.u))
-
-
-def noise_of(values: Array) -> float:
-    """The standard deviation of a series' white noise, from second differences.
-
-    The largest tenth is left out, so that steps do not count; 0.623 makes up for that.
-    """
-    squares = np.diff(values[:: max(len(values) // 500_000, 1)], 2) ** 2
-    squares = squares[np.isfinite(squares)]
-    if len(squares) < 10:
-        return 0.0
-    kept = int(0.9 * len(squares))
-    return math.sqrt(float(np.partition(squares, kept)[:kept].mean()) / 0.623 / 6)
 
 
 def measured_points(data: Readings, model: ErrorModel) -> list[Row]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from rig.evaluation.findings import Outcome, Row, Value
 from rig.record.dataset import Point
-from rig.record.export import _FORMULA
+from rig.record.export import as_text
 from rig.report.conclusion import Conclusion
 
 FORMAT = 1
@@ -148,5 +148,5 @@ def _csv(columns: Columns, simulated: bool) -> str:
 
 def _cell(item: Any) -> str:
     if isinstance(item, str):
-        return f"'{item}" if _FORMULA.match(item) else item
+        return as_text(item)
     return f"{item:.10g}" if math.isfinite(item) else ""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rig.evaluation.integrals import usual_longest_gap
 from rig.evaluation.readings import rows_between
@@ -47,23 +48,22 @@ def score_loops(data: Dataset) -> list[LoopScore]:
     steps[steps > usual_longest_gap(data.time)] = 0
     stretches = {WHOLE: steps}
     for name in dict.fromkeys(phase.name for phase in data.phases):
-        stretches[name] = _only(data, steps, [p for p in data.phases if p.name == name])
-    stretches["while measuring"] = _only(data, steps, data.points)
+        stretches[name] = steps * during(data, [p for p in data.phases if p.name == name])
+    stretches["while measuring"] = steps * during(data, data.points)
     scores = (_score(data, loop, *stretch) for loop in loops for stretch in stretches.items())
     return [score for score in scores if score]
 
 
-def _only(data: Dataset, steps: Array, spans: Sequence[Span | Point]) -> Array:
-    kept = np.zeros(len(steps))
+def during(data: Dataset, spans: Sequence[Span | Point]) -> NDArray[np.bool_]:
+    inside = np.zeros(len(data.time), dtype=bool)
     for span in spans:
         rows = rows_between(data.time, span.start, span.end)
         # The last row may already hold the next step's set point.
-        within = slice(rows.start, max(rows.stop - 1, rows.start))
-        kept[within] = steps[within]
-    return kept
+        inside[rows.start : max(rows.stop - 1, 0)] = True
+    return inside
 
 
-def _score(data: Dataset, loop: LoopRecord, during: str, steps: Array) -> LoopScore | None:
+def _score(data: Dataset, loop: LoopRecord, when: str, steps: Array) -> LoopScore | None:
     error = data.values[loop.measure] - data.values[loop.name]
     counted = np.isfinite(error) & (steps > 0)
     if not counted.any():
@@ -75,7 +75,7 @@ def _score(data: Dataset, loop: LoopRecord, during: str, steps: Array) -> LoopSc
     limited = (demand <= low + slack) | (demand >= high - slack)
     return LoopScore(
         loop.name,
-        during,
+        when,
         error_unit(data, loop),
         float(weights.sum()),
         float(np.abs(error).max()),

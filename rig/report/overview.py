@@ -7,7 +7,7 @@ import numpy as np
 from rig.evaluation.figures import TIME, Figure, Trace
 from rig.evaluation.readings import ALL, rows_between
 from rig.record.dataset import Column, Dataset, Event
-from rig.report.loops import error_unit, recorded_loops
+from rig.report.loops import during, error_unit, recorded_loops
 from rig.spec.units import unit
 
 _BEFORE_TRIP, _AFTER_TRIP = 600.0, 600.0
@@ -103,16 +103,11 @@ def loop_figures(data: Dataset) -> Iterator[Figure]:
             right = f"Demand [{data.columns[demand].unit.name or '-'}]"
         axis = f"{loop.measure} [{data.columns[loop.measure].unit.name or '-'}]"
         yield Figure(f"Loop {loop.name}", TIME, axis, traces, y_right=right)
-        spans = [*data.phases, *data.points]
-        error = np.full(len(data.time), np.nan)
-        for span in spans:
-            rows = rows_between(data.time, span.start, span.end)
-            rows = slice(rows.start, max(rows.stop - 1, rows.start))
-            error[rows] = measured[rows] - wanted[rows]
-        if data.phases and np.isfinite(error).any():
+        error = np.where(during(data, data.phases), measured - wanted, np.nan)
+        if np.isfinite(error).any():
             axis = f"Error [{error_unit(data, loop) or '-'}]"
             trace = Trace("error", data.time, error)
-            caption = "Reading less set point, during phases and measurements."
+            caption = "Reading less set point, during the phases."
             yield Figure(f"Error of loop {loop.name}", TIME, axis, [trace], caption)
 
 

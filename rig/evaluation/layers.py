@@ -1,0 +1,72 @@
+"""The sensors in a store, as layers that are read at chosen instants."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rig.evaluation.readings import MOST_LEFT_OUT, Readings
+from rig.record.dataset import Array, Span
+
+Indices = NDArray[np.intp]
+THICKEST_LAYER = 0.04  # m: sensors closer than this are one layer, whose mean is its temperature
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    sensors: tuple[tuple[str, ...], ...]  # from the bottom up
+    heights: Array  # NaN if the sensors have none
+    good_rows: Indices  # those in which every sensor has a reading
+
+    def rows_at(self, data: Readings, times: Sequence[float] | Array) -> Indices:
+        """The nearest good row to each time, or -1 if there is none nearby."""
+        wanted = np.asarray(times, dtype=float)
+        if not len(self.good_rows):
+            return np.full(len(wanted), -1)
+        good = data.time[self.good_rows]
+        after = np.searchsorted(good, wanted).clip(max=len(good) - 1)
+        before = (after - 1).clip(0)
+        nearest = np.where(abs(good[before] - wanted) < abs(good[after] - wanted), before, after)
+        return np.where(
+            abs(good[nearest] - wanted) <= data.longest_gap, self.good_rows[nearest], -1
+        )
+
+    def read(self, data: Readings, rows: Indices) -> Array:
+        """Temperatures by row and layer."""
+        profiles = np.column_stack([data.read(layer, rows=rows) for layer in self.sensors])
+        profiles[rows < 0] = math.nan
+        return profiles
+
+
+def find_layers(data: Readings, channels: tuple[str, ...], span: Span, thickest: float) -> Layers:
+    """A failed sensor is left out, with a warning, if another in its layer still works."""
+    record, rows = data.record, data.rows(span)
+    heights = {name: record.columns[name].height for name in channels}
+    known = {name: height for name, height in heights.items() if height is not None}
+    grouped = _by_height(known, thickest) if len(known) == len(heights) else [[n] for n in heights]
+    good = {name: np.isfinite(record.values[name]) for name in channels}
+    sensors = []
+    for layer in grouped:
+        working = [name for name in layer if good[name][rows].mean() >= 1 - MOST_LEFT_OUT]
+        if failed := ", ".join(name for name in layer if name not in working):
+            data.warn(
+                f"{failed} failed during {span.name}; the rest of that layer is used"
+                if working
+                else f"{failed} failed during {span.name}, and what needs that layer has no value"
+            )
+        sensors.append(tuple(working or layer))
+    usable = np.logical_and.reduce([good[name] for layer in sensors for name in layer])
+    levels = [np.mean([known.get(name, math.nan) for name in layer]) for layer in sensors]
+    return Layers(tuple(sensors), np.array(levels), np.flatnonzero(usable))
+
+
+def _by_height(heights: dict[str, float], thickest: float) -> list[list[str]]:
+    layers: list[list[str]] = []
+    for name in sorted(heights, key=heights.__getitem__):
+        if layers and heights[name] - heights[layers[-1][0]] < thickest:
+            layers[-1].append(name)
+        else:
+            layers.append([name])
+    return layers

@@ -1,0 +1,262 @@
+"""Heat into and out of a store, its efficiency, and what it loses while it stands."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from rig.evaluation.base import Transient
+from rig.evaluation.figures import Figure
+from rig.evaluation.findings import Findings, Row
+from rig.evaluation.layers import THICKEST_LAYER, Indices, Layers, find_layers
+from rig.evaluation.readings import Readings
+from rig.evaluation.storage_cycle import Stage, add_cycle, add_standing_loss
+from rig.evaluation.storage_figures import storage_figures
+from rig.evaluation.streams import PowerSignal, Stream, Temperatures, TemperatureSignal
+from rig.physics.fluids import WATER
+from rig.record.dataset import Array, Span
+from rig.spec.fields import ONE_OR_MORE, Celsius, In, Text
+
+PhaseNames = Annotated[tuple[Text, ...], ONE_OR_MORE]
+SpecificHeat = Annotated[float, In("J/(kg K)", positive=True)]
+Role = Literal["charge", "rest", "discharge", "any"]
+_ROLES: tuple[Role, ...] = ("charge", "rest", "discharge")
+_INSTANTS = 40  # at which the store's temperature is read in each phase
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    spans: list[tuple[Span, Role]]
+    layers: Layers | None
+    rows: Indices  # by span and instant
+
+
+class Storage(Transient):
+    heading = "Heat storage"
+
+    stream: Stream | None = None
+    power: PowerSignal | None = None
+    temperatures: Temperatures = ()
+    ambient: TemperatureSignal | None = None
+    volume: Annotated[float, In("m3", positive=True)] | None = None
+    mass: Annotated[float, In("kg", positive=True)] | None = None
+    heat_capacity: Annotated[float, In("J/K", positive=True)] | None = None
+    loss_coefficient: Annotated[float, In("W/K", positive=True)] | None = None
+    charge: PhaseNames = ("charge",)
+    rest: PhaseNames = ("rest", "hold")
+    discharge: PhaseNames = ("discharge",)
+    melting_point: Celsius | None = None
+    plateau_band: Annotated[float, In("K", difference=True, positive=True)] = 0.5
+    latent_heat: Annotated[float, In("J/kg", positive=True)] | None = None
+    solid_heat_capacity: SpecificHeat | None = None
+    liquid_heat_capacity: SpecificHeat | None = None
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.stream and self.power:
+            raise ValueError("the heat comes from 'stream' or from 'power'; remove one")
+        if not (self.stream or self.power or (self.temperatures and self.ambient)):
+            raise ValueError(
+                "add 'stream' or 'power', or for a standing loss 'temperatures' and 'ambient'"
+            )
+        if self.volume and (self.mass or self.melting_point is not None):
+            raise ValueError(
+                "'volume' is for a tank of fluid whose mass is not given; write 'mass' only"
+            )
+        material = (self.solid_heat_capacity, self.liquid_heat_capacity, self.mass)
+        if (self.latent_heat or any(material[:2])) and not (
+            all(material) and self.melting_point is not None
+        ):
+            raise ValueError(
+                "a melting material needs 'melting_point', 'mass', 'solid_heat_capacity' and "
+                "'liquid_heat_capacity'; add those that are missing"
+            )
+        if self.stream and self.volume:
+            self.stream.fluid.require("density")
+        return self
+
+    def _plan(self, data: Readings) -> _Plan:
+        roles = {name: role for role in _ROLES for name in getattr(self, role)}
+        named = [name for name in roles if any(p.name == name for p in data.record.phases)]
+        other: Role = "any" if self.stream or self.power else "rest"
+        if self.phase or self.start is not None or self.end is not None:
+            found = self.spans(data)
+        elif named:
+            found = [span for name in named for span in data.phases(name) if span.end > span.start]
+        elif data.record.phases or not data.whole.complete:
+            data.warn(
+                f"no phase is called {' or '.join(roles)}; name others under 'charge' and so on"
+            )
+            found = []
+        else:
+            found = self.spans(data)
+        found.sort(key=lambda span: span.start)
+        spans = [(span, roles.get(span.name, other)) for span in found]
+        if not (self.temperatures and found):
+            return _Plan(spans, None, np.array([], dtype=np.intp))
+        name = found[0].name if len(found) == 1 else "the test"
+        layers = find_layers(
+            data, self.temperatures, Span(name, found[0].start, found[-1].end), THICKEST_LAYER
+        )
+        times = np.concatenate([np.linspace(span.start, span.end, _INSTANTS) for span in found])
+        return _Plan(spans, layers, layers.rows_at(data, times))
+
+    def _heat_rate(self, data: Readings) -> Array:
+        source = (
+            self.stream.read(data).heat_rate
+            if self.stream
+            else self.power and self.power.read(data)
+        )
+        return data.filled(math.nan) if source is None else np.asarray(source)
+
+    def _heats(self, data: Readings, span: Span, role: Role) -> tuple[float, float]:
+        """Into the store and out of it. A phase with a role counts by its net heat."""
+        if role == "rest" or not (self.stream or self.power):
+            return (0.0, 0.0) if role == "rest" else (math.nan, math.nan)
+        rate = data.reuse(self._heat_rate)
+        net = data.integral(rate, span, "the heat")
+        gained = (
+            data.running(rate.clip(0), span).value + 0 * net
+            if role == "any"
+            else np.maximum(net, 0)
+        )
+        return float(gained), float(gained - net)
+
+    def _mean_ambient(self, data: Readings, span: Span) -> float:
+        return data.mean(self.ambient.read(data), span) if self.ambient else math.nan
+
+    def _sensible(self, first: float, last: float) -> float:
+        """The heat that takes the store from one temperature to another, but for melting."""
+        fluid = self.stream.fluid if self.stream else WATER
+        own = (self.heat_capacity or math.nan) * (last - first)
+        if self.mass and self.solid_heat_capacity and self.liquid_heat_capacity:
+            above = np.array([first, last]) - (self.melting_point or 0.0)
+            each = above * np.where(above > 0, self.liquid_heat_capacity, self.solid_heat_capacity)
+            return float(self.mass * (each[1] - each[0]) + (own if self.heat_capacity else 0))
+        if self.heat_capacity or self.melting_point is not None or not (self.mass or self.volume):
+            return own
+        mass = self.mass or self.volume * fluid.density((first + last) / 2)
+        return float(mass * fluid.mean_heat_capacity(first, last) * (last - first))
+
+    def _stored(self, first: float, last: float) -> float:
+        """NaN if the store is on its plateau, where nobody knows how much is molten."""
+        if self.melting_point is None:
+            return self._sensible(first, last)
+        if (
+            min(abs(first - self.melting_point), abs(last - self.melting_point))
+            <= self.plateau_band
+        ):
+            return math.nan
+        melted = int(last > self.melting_point) - int(first > self.melting_point)
+        latent = melted * (self.mass or math.nan) * (self.latent_heat or math.nan) if melted else 0
+        return self._sensible(first, last) + latent
+
+    def _stages(self, data: Readings, plan: _Plan) -> list[Stage]:
+        shape = (len(plan.spans), _INSTANTS)
+        means = times = np.full(shape, math.nan)
+        if plan.layers:
+            means = plan.layers.read(data, plan.rows).mean(axis=1).reshape(shape)
+            times = data.time[plan.rows].reshape(shape)
+        return [
+            Stage(
+                span,
+                role,
+                *data.reuse(self._heats, span, role),
+                data.reuse(self._mean_ambient, span),
+                times[number],
+                means[number],
+                self._stored(means[number, 0], means[number, -1]),
+            )
+            for number, (span, role) in enumerate(plan.spans)
+        ]
+
+    def evaluate(self, data: Readings) -> Findings:
+        found = Findings()
+        stages = self._stages(data, data.nominal.reuse(self._plan))
+        sized = bool(self.temperatures and (self.heat_capacity or self.mass or self.volume))
+        for stage in stages:
+            self._add_row(found.row(stage.span.name), data, stage, sized)
+        flowing = [stage for stage in stages if stage.role != "rest"]
+        rests = [stage for stage in stages if stage.role == "rest"]
+        loss = self.loss_coefficient or math.nan
+        standing = Findings()
+        if rests and self.temperatures and self.ambient:
+            measured = add_standing_loss(standing, data, rests, sized)
+            loss = self.loss_coefficient or measured
+        if flowing and (self.stream or self.power):
+            overall = self._stored(stages[0].temperature[0], stages[-1].temperature[-1])
+            cold = data.nominal.reuse(self._stores_cold, flowing[0].span)
+            add_cycle(found, stages, loss, overall if sized else math.nan, cold=cold)
+        found.values |= standing.values
+        found.warnings += standing.warnings
+        return found
+
+    def _stores_cold(self, data: Readings, span: Span) -> bool:
+        running = data.running(data.reuse(self._heat_rate), span).running
+        return bool(running[np.abs(running).argmax()] < 0)
+
+    def _add_row(self, row: Row, data: Readings, stage: Stage, sized: bool) -> None:
+        row.add("duration", stage.duration, "s", "Duration")
+        if stage.role != "rest" and (self.stream or self.power):
+            row.add("heat", stage.heat, "J", "Heat into the store")
+            row.add("mean_power", stage.heat / stage.duration, "W", "Mean power")
+            half = data.reuse(self._power_at_half, stage.span) + 0 * stage.heat
+            row.add("power_at_half", half, "W", "Power at half charge")
+        if self.temperatures:
+            row.add("start_temperature", stage.temperature[0], "degC", "Store at the start")
+            row.add("end_temperature", stage.temperature[-1], "degC", "Store at the end")
+        if sized and (self.melting_point is None or math.isfinite(stage.stored)):
+            row.add("stored_heat", stage.stored, "J", "Change of stored heat")
+        if self.melting_point is not None and stage.role != "rest":
+            self._add_plateau(row, data, stage)
+
+    def _power_at_half(self, data: Readings, span: Span) -> float:
+        """The mean power while the tenth of the heat around the middle passes."""
+        grown = data.running(data.reuse(self._heat_rate), span)
+        share = np.maximum.accumulate(grown.running / np.float64(grown.value))
+        early, late = np.interp([0.45, 0.55], share, grown.time)
+        return float(0.1 * grown.value / (late - early)) if grown.value else 0.0
+
+    def _add_plateau(self, row: Row, data: Readings, stage: Stage) -> None:
+        rate, span = data.reuse(self._heat_rate), stage.span
+        on_plateau, level = data.nominal.reuse(self._plateau, span), self._level(data)
+        lasted = np.float64(data.running(on_plateau, span).value)
+        passed = data.running(on_plateau * rate, span).value + 0 * stage.heat
+        if not lasted:
+            data.warn(f"the store was never near its melting point in {span.name}")
+        mean = data.running(on_plateau * level, span).value / lasted
+        row.add("plateau_temperature", mean, "degC", "Plateau temperature", main=True)
+        row.add("plateau_duration", lasted, "s", "Plateau duration")
+        row.add("plateau_power", passed / lasted, "W", "Power on the plateau")
+        known = self.temperatures and (self.heat_capacity or self.solid_heat_capacity)
+        sensible = self._sensible(stage.temperature[0], stage.temperature[-1])
+        latent = np.float64(stage.heat - sensible if known else passed)
+        row.add("latent_heat", latent, "J", "Latent heat")
+        row.add("sensible_heat", stage.heat - latent, "J", "Sensible heat")
+        row.add("latent_share", latent / stage.heat, "", "Latent share", main=True, show="%")
+        row.add("sensible_share", 1 - latent / stage.heat, "", "Sensible share", show="%")
+
+    def _level(self, data: Readings) -> Array:
+        """The store's temperature, or for want of sensors in it the outlet's."""
+        if self.temperatures or not self.stream:
+            return data.read(self.temperatures) if self.temperatures else data.filled(math.nan)
+        return np.asarray(self.stream.outlet.read(data))
+
+    def _plateau(self, data: Readings, span: Span) -> Array:
+        """1 for each row on the plateau, and 0 for the others."""
+        level, centre = self._level(data), self.melting_point or 0.0
+        if not self.temperatures:
+            # The outlet levels off short of the melting point: where half of the heat has passed.
+            grown = data.running(data.reuse(self._heat_rate), span)
+            half = grown.time[np.argmax(np.abs(grown.running) >= abs(grown.value) / 2)]
+            centre = float(np.interp(half, data.time, level))
+        return (np.abs(level - centre) <= self.plateau_band).astype(float)
+
+    def figures(self, data: Readings, found: Findings) -> list[Figure]:
+        plan = data.reuse(self._plan)
+        rate = data.reuse(self._heat_rate) if self.stream or self.power else None
+        return storage_figures(
+            data, self._stages(data, plan), rate, plan.layers, self.stream, self.ambient
+        )
