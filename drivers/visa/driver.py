@@ -73,7 +73,9 @@ class Visa(Driver):
         return queries * each + _scanning_time(device)
 
     async def open(self, control: bool) -> str:
-        commands = setup_commands(self.device) + list(self.settings.start if control else ())
+        commands = messages.setup_commands(self.device) + list(
+            self.settings.start if control else ()
+        )
 
         def connect() -> str:
             self._line.join(self.device)
@@ -152,14 +154,6 @@ class Visa(Driver):
         reply = self._dialogue.ask(query, _scanning_time(self.device))
         readings = messages.decode_scan(reply, scan, points)
         return {point.input: reading for point, reading in zip(points, readings, strict=True)}
-
-
-def setup_commands(device: Device) -> list[str]:
-    """All that is sent whenever the link opens. None of it may move anything."""
-    settings: keys.Settings = device.settings
-    points = messages.scanned(channel.point for channel in device.channels)
-    scan = messages.scan_commands(settings.scan, points) if settings.scan and points else []
-    return [*settings.setup, *scan]
 
 
 def _scan_traits(settings: keys.Settings, point: keys.Point) -> Traits:

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import select
 import socket
 import threading
 import time
@@ -89,6 +90,7 @@ class Line:
 
     def receive(self, timeout: float) -> str:
         with self._using(timeout) as resource:
+            _await_data(resource, timeout)
             reply: bytes = resource.read_bytes(LONGEST_REPLY, break_on_termchar=True)
         if len(reply) >= LONGEST_REPLY:
             raise DeviceError("its reply never ends; check 'reply_end'")
@@ -105,7 +107,8 @@ class Line:
                 self._resource.timeout = milliseconds
             yield self._resource
         except Exception as error:  # each backend lets its own kinds through
-            if getattr(error, "error_code", None) == pyvisa.constants.StatusCode.error_timeout:
+            code = getattr(error, "error_code", None)
+            if code == pyvisa.constants.StatusCode.error_timeout or isinstance(error, TimeoutError):
                 raise NoReplyError(f"no reply within {timeout:.3g} s") from None
             raise self._failure(error) from None
 
@@ -136,8 +139,7 @@ class Line:
         elif not self.is_stream:
             resource.clear()  # on a socket whose peer has gone, this would never return
         # pyvisa-py leaves Nagle's delay on, 45 ms after each command, and has no switch for it.
-        session = getattr(resource.visalib, "sessions", {}).get(resource.session)
-        if isinstance(wire := getattr(session, "interface", None), socket.socket):
+        if wire := _socket_of(resource):
             wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def _failure(self, error: Exception) -> DeviceError:
@@ -146,3 +148,23 @@ class Line:
         if "install" in cause.lower():
             remedy = "GPIB and USB need the maker's VISA (NI-VISA or Keysight IO Libraries)"
         return DeviceError(f"cannot use {self.name} ({cause}); {remedy}")
+
+
+def _session_of(resource: Any) -> Any:
+    """pyvisa-py's own object for a resource; a vendor's VISA has none."""
+    return getattr(resource.visalib, "sessions", {}).get(resource.session)
+
+
+def _socket_of(resource: Any) -> socket.socket | None:
+    wire = getattr(_session_of(resource), "interface", None)
+    return wire if isinstance(wire, socket.socket) else None
+
+
+def _await_data(resource: Any, timeout: float) -> None:
+    """pyvisa-py takes a closed connection for silence, and spins on it until the timeout."""
+    wire = _socket_of(resource)
+    if wire and not getattr(_session_of(resource), "_pending_buffer", True):
+        if not select.select([wire], [], [], timeout)[0]:
+            raise TimeoutError
+        if not wire.recv(1, socket.MSG_PEEK):
+            raise ConnectionError("the instrument closed the connection")

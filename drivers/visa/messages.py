@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
+from rig.spec.devices import Device
 from rig.spec.driver import DeviceError
 from rig.spec.quality import Quality
 
-from .keys import Point, Scan
+from .keys import Point, Scan, Settings
 
 Reading = tuple[float, Quality]
 OVERLOAD, NOT_A_NUMBER = 9.9e37, 9.91e37  # as SCPI writes them
@@ -29,7 +30,15 @@ def scanned(points: Iterable[Point]) -> list[Point]:
     return sorted((p for p in points if p.input is not None), key=lambda p: p.input or 0)
 
 
-def scan_commands(scan: Scan, points: Sequence[Point]) -> list[str]:
+def setup_commands(device: Device) -> list[str]:
+    """All that is sent whenever the link opens. None of it may move anything."""
+    settings: Settings = device.settings
+    points = scanned(channel.point for channel in device.channels)
+    scan = _scan_commands(settings.scan, points) if settings.scan and points else []
+    return [*settings.setup, *scan]
+
+
+def _scan_commands(scan: Scan, points: Sequence[Point]) -> list[str]:
     """Configuring an input resets its options and the scan list, so the order matters."""
     groups: dict[tuple[str | None, int | None], list[Point]] = {}
     for point in points:

@@ -1,7 +1,6 @@
 """`rig sim`."""
 
 import math
-import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -60,14 +59,15 @@ def _seconds(duration: str | None) -> float:
 async def _serve(
     job: "Job", seed: int | None, path: Path, faults: list[str], port: int, seconds: float
 ) -> None:
+    from rig.signals import catching_signals
     from rig.spec.plugins import load_plugin
 
     serve = load_plugin("simulator", "servers")
     async with serve(job.rig, job.new_plant(seed), port) as served:
         served.plan(faults, lambda text: _say(served, text))
-        with served.rig_file(job.files, path):
+        with catching_signals(lambda reason: None) as caught, served.rig_file(job.files, path):
             _introduce(served, path)
-            await _until_stopped(served, seconds)
+            await _watch(served, seconds, caught)
         truth = served.live.plant.truth()
         states = (f"{c.name} {c.show(truth[c.name])}" for c in job.rig.outputs)
         _say(served, f"stopped; outputs: {', '.join(states) or 'none'}")
@@ -83,23 +83,15 @@ def _introduce(served: Any, path: Path) -> None:
     typer.echo(f"In another terminal:\n  rig read {quoted}\n  rig run SEQUENCE --rig {quoted}")
 
 
-async def _until_stopped(served: Any, seconds: float) -> None:
+async def _watch(served: Any, seconds: float, signals: list[str]) -> None:
     import asyncio
 
-    stops: list[int] = []
-    names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    before = {n: signal.signal(n, lambda number, _: stops.append(number)) for n in numbers}
     reported: set[str] = set()
-    try:
-        while not stops and served.live.catch_up() < seconds:
-            for name in sorted({seen.name for seen in served.live.plant.hazards()} - reported):
-                reported.add(name)
-                _say(served, f"hazard: {name}")
-            await asyncio.sleep(_TICK)
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    while not signals and served.live.catch_up() < seconds:
+        for name in sorted({seen.name for seen in served.live.plant.hazards()} - reported):
+            reported.add(name)
+            _say(served, f"hazard: {name}")
+        await asyncio.sleep(_TICK)
 
 
 def _say(served: Any, text: str) -> None:

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from rig.drivers.daqmx.keys import Point
 from rig.spec.driver import Readings
 from rig.spec.quality import Quality
 
+from .from_drivers import daqmx
 from .station import Station
 
 Fields = dict[str, Any] | None
@@ -53,7 +53,7 @@ class Task:
 class Card:
     def __init__(self, stations: Sequence[Station]) -> None:
         self.tasks: dict[str, Task] = {}
-        self._wiring: dict[str, tuple[Station, int, Point]] = {
+        self._wiring: dict[str, tuple[Station, int, daqmx.Point]] = {
             channel.point.terminal.lower(): (station, index, channel.point)
             for station in stations
             for index, channel in enumerate(station.device.channels)
@@ -64,7 +64,7 @@ class Card:
             raise RefusalError(-200088, "The task does not exist.")
         return self.tasks[request.task.name]
 
-    async def _values(self, task: Task) -> list[tuple[Point, float | None]]:
+    async def _values(self, task: Task) -> list[tuple[daqmx.Point, float | None]]:
         """What is at each terminal; None for a broken sensor."""
         wired = [self._wiring[terminal.lower()] for terminal in task.terminals]
         readings: dict[Station, Readings] = {}
@@ -183,7 +183,7 @@ async def answer_of(station: Station) -> Readings:
     return station.read() or await asyncio.Future[Readings]()
 
 
-def _signal(point: Point, value: float | None) -> float:
+def _signal(point: daqmx.Point, value: float | None) -> float:
     if value is None:
         return SATURATED if point.sensor else 0.0
     return point.to_signal(value)

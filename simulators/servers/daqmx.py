@@ -5,11 +5,11 @@ import concurrent.futures
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from rig.drivers.daqmx.keys import parse_link
 from rig.spec.devices import Device
 from rig.spec.problems import InputError
 
 from .card import Card, RefusalError, answer_of
+from .from_drivers import daqmx
 from .station import LOOPBACK, Server, Station
 
 SERVICE = "nidaqmx_grpc.NiDAQmx"
@@ -29,7 +29,7 @@ class DaqmxServer(Server):
         self._calls: set[asyncio.Task[Any]] = set()
 
     def keys(self, device: Device) -> dict[str, Any]:
-        return {"link": f"grpc://{LOOPBACK}:{self.port}/{parse_link(device.link).name}"}
+        return {"link": f"grpc://{LOOPBACK}:{self.port}/{daqmx.parse_link(device.link).name}"}
 
     async def start(self) -> None:
         try:

@@ -6,13 +6,11 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
-from rig.drivers.visa import messages
-from rig.drivers.visa.driver import setup_commands
-from rig.drivers.visa.keys import LINE_ENDS, Point, Settings
 from rig.spec.devices import Device
 from rig.spec.driver import Readings
 from rig.spec.quality import Quality
 
+from .from_drivers import messages, visa
 from .station import LOOPBACK, Station, StreamServer
 
 TERMINAL_BLOCK = 22.0  # what a broken thermocouple reads while its detection is off
@@ -54,9 +52,9 @@ class _Instrument:
 
     def __init__(self, station: Station) -> None:
         self.station = station
-        self.settings: Settings = station.device.settings
-        self._points: list[Point] = [channel.point for channel in station.device.channels]
-        self._setup = {command.upper() for command in setup_commands(station.device)}
+        self.settings: visa.Settings = station.device.settings
+        self._points: list[visa.Point] = [channel.point for channel in station.device.channels]
+        self._setup = {command.upper() for command in messages.setup_commands(station.device)}
         handshakes = (*self.settings.start, *self.settings.stop, *self.settings.feed, "*CLS")
         self._accepted = self._setup | {command.upper() for command in handshakes}
         self._unheard = set(self._setup)
@@ -69,7 +67,7 @@ class _Instrument:
         if (readings := self.station.read()) is None:
             return None
         reply = self._answer(line[len(prefix) :].upper(), readings)
-        return None if reply is None else prefix + reply + LINE_ENDS[self.settings.reply_end]
+        return None if reply is None else prefix + reply + visa.LINE_ENDS[self.settings.reply_end]
 
     def _answer(self, command: str, readings: Readings) -> str | None:
         settings, status = self.settings, self.settings.status
@@ -106,7 +104,7 @@ class _Instrument:
                 return low <= value <= high and self.station.write(index, value)
         return command in self._accepted
 
-    def _scan(self, numbered: bool, points: Sequence[Point], readings: Readings) -> str:
+    def _scan(self, numbered: bool, points: Sequence[visa.Point], readings: Readings) -> str:
         position = {point.input: index for index, point in enumerate(self._points)}
         fields = []
         for point in points:
