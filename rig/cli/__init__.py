@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from rig.cli import data, library, running, sim
+from rig.cli import commission, data, library, rehearse, running, sim
 from rig.spec.problems import InputError, RigBusy
 
 app = typer.Typer(
@@ -20,7 +20,11 @@ app = typer.Typer(
 for command in (
     running.run,
     running.check,
+    rehearse.rehearse,
     running.resume,
+    commission.read,
+    commission.write,
+    commission.safe,
     data.evaluate,
     data.export,
     sim.sim,
