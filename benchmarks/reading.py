@@ -33,7 +33,7 @@ try:
     peak *= 1 if sys.platform == "darwin" else 1024
 except ImportError:
     peak = psutil.Process().memory_info().peak_wset
-heat = result["evaluations"][0]["results"]["heat"]["value"]
+heat = result["heat"].value
 print(json.dumps([time.process_time(), peak, heat]))
 """
 

@@ -4,8 +4,6 @@ import contextlib
 import itertools
 import os
 import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +11,9 @@ from rig.evaluation import check_evaluations
 from rig.record.dataset import Dataset
 from rig.record.derived import amend_run
 from rig.record.export import check_target, thin, write_table
+from rig.record.folders import numbered_folder
 from rig.record.logfile import open_log
+from rig.record.runs import read_run
 from rig.results import Result, conclude
 from rig.spec.evaluation_file import load_evaluation_file
 from rig.spec.problems import InputError
@@ -27,26 +27,25 @@ PathLike = str | os.PathLike[str]
 _RUN_FILE = "run.db"
 
 
-@dataclass(frozen=True)
-class FirstLook:
-    """What a logger's file holds, and the evaluation file that was written for it."""
-
-    found: dict[str, Any]
-    starter: Path
-
-    def as_dict(self) -> dict[str, Any]:
-        return {**self.found, "evaluation_file": str(self.starter)}
-
-
 def evaluate(
     source: PathLike, with_file: PathLike | None = None, out: PathLike | None = None
-) -> dict[str, Any]:
-    """Evaluate a run folder or a logger's file, write the report, and return result.json's content.
+) -> Result:
+    """Evaluate a run folder or a logger's file, and write its result and report into `out`.
 
-    A logger's file without `with_file` is only described, and an evaluation file to start from is
-    written. Raises InputError.
+    By default a run's own result is renewed, and any other gets a new folder. Raises InputError.
     """
-    return examine(source, with_file, out).as_dict()
+    path = Path(source)
+    run = run_folder(path)
+    data = _load(path, with_file)
+    if out is not None:
+        folder = _given_folder(Path(out), own_run=None if with_file else run)
+    elif run and with_file is None and _is_writable(run):
+        folder = run
+    else:
+        own = [run / "evaluations"] if run and with_file else []
+        name = Path(with_file).stem if run and with_file else path.resolve().stem
+        folder = _new_folder([*own, Path("logs"), Path(tempfile.gettempdir())], name)
+    return conclude(data, folder)
 
 
 def export(
@@ -84,25 +83,6 @@ def read(source: PathLike, with_file: PathLike | None = None) -> "pandas.DataFra
     return frame
 
 
-def examine(
-    source: PathLike, with_file: PathLike | None, out: PathLike | None
-) -> Result | FirstLook:
-    path = Path(source)
-    run = _run_folder(path)
-    if run is None and with_file is None:
-        return _first_look(path, out)
-    data = _load(path, with_file)
-    if out is not None:
-        folder = _given_folder(Path(out), own_run=None if with_file else run)
-    elif run and with_file is None and _is_writable(run):
-        folder = run
-    else:
-        own = [run / "evaluations" / Path(with_file).stem] if run and with_file else []
-        name = f"{run.resolve().name if run else path.stem}-evaluation"
-        folder = _new_folder([*own, Path("logs", name), Path(tempfile.gettempdir(), name)])
-    return conclude(data, folder)
-
-
 def export_table(
     source: PathLike,
     to: Path,
@@ -114,7 +94,7 @@ def export_table(
     check_target(to, decimal_comma)
     seconds = None if step is None else _step_seconds(step)
     path = Path(source)
-    run = _run_folder(path)
+    run = run_folder(path)
     kept = run / "points.csv" if run else path
     if to.exists() and kept.exists() and to.samefile(kept):
         raise InputError(f"'{to}' is part of the source; export to another name")
@@ -134,7 +114,7 @@ def _step_seconds(step: str | float) -> float:
     return seconds
 
 
-def _run_folder(path: Path) -> Path | None:
+def run_folder(path: Path) -> Path | None:
     if path.name == _RUN_FILE and path.is_file():
         return path.parent
     if path.is_dir() and not (path / _RUN_FILE).is_file():
@@ -144,40 +124,43 @@ def _run_folder(path: Path) -> Path | None:
     return path if path.is_dir() else None
 
 
-def _load(path: Path, with_file: PathLike | None) -> Dataset:
+def _refuse_yaml(path: Path) -> None:
     if path.suffix.lower() in (".yaml", ".yml"):
         raise InputError(f"'{path}' holds no readings; name the log first, then --with this file")
-    plan = load_evaluation_file(None if with_file is None else Path(with_file), check_evaluations)
-    if run := _run_folder(path):
-        from rig.record.runs import read_run
 
+
+def _load(path: Path, with_file: PathLike | None) -> Dataset:
+    _refuse_yaml(path)
+    plan = load_evaluation_file(None if with_file is None else Path(with_file), check_evaluations)
+    if run := run_folder(path):
         return read_run(run) if with_file is None else amend_run(read_run(run), plan)
     return open_log(path, plan).dataset
 
 
-def _first_look(path: Path, out: PathLike | None) -> FirstLook:
+def first_look(path: Path, out: Path | None = None) -> dict[str, Any]:
+    """Describe a logger's file, and write an evaluation file to start from."""
+    _refuse_yaml(path)
     log = open_log(path, load_evaluation_file(None))
     found = survey(log)
-    text = starter_text(log, found, path)
-    places = [Path(), Path(tempfile.gettempdir())] if out is None else [_given_folder(Path(out))]
-    folder = next((place for place in places if _is_writable(place)), places[-1])
-    for stem in _numbered(folder / path.stem):
-        starter = stem.with_name(f"{stem.name}.evaluation.yaml")
-        try:
-            with starter.open("xb") as file:
-                file.write(text.encode())
-            break
-        except FileExistsError:
-            if starter.is_file() and starter.read_bytes() == text.encode():
-                break
-        except OSError as error:
-            raise InputError(f"cannot write '{starter}' ({error.strerror}); give --out") from None
-    return FirstLook(found, starter)
+    places = [Path(), Path(tempfile.gettempdir())] if out is None else [_given_folder(out)]
+    folder = next(filter(_is_writable, places), places[-1])
+    starter = _write_starter(folder, path.stem, starter_text(log, found, path).encode())
+    return {**found, "evaluation_file": str(starter)}
 
 
-def _numbered(path: Path) -> Iterator[Path]:
-    yield path
-    yield from (path.with_name(f"{path.name}-{number}") for number in itertools.count(2))
+def _write_starter(folder: Path, stem: str, content: bytes) -> Path:
+    numbers = itertools.count(2)
+    path = folder / f"{stem}.evaluation.yaml"
+    try:
+        while os.path.lexists(path):
+            if path.is_file() and path.read_bytes() == content:
+                return path
+            path = folder / f"{stem}-{next(numbers)}.evaluation.yaml"
+        with path.open("xb") as file:
+            file.write(content)
+    except OSError as error:
+        raise InputError(f"cannot write '{path}' ({error.strerror}); give --out") from None
+    return path
 
 
 def _is_writable(folder: Path) -> bool:
@@ -201,11 +184,9 @@ def _given_folder(folder: Path, own_run: Path | None = None) -> Path:
     return folder
 
 
-def _new_folder(choices: list[Path]) -> Path:
-    """A new folder at the first place that can be written, so that no result replaces another."""
-    for choice in choices:
-        folder = next(path for path in _numbered(choice) if not os.path.lexists(path))
+def _new_folder(parents: list[Path], name: str) -> Path:
+    for parent in parents:
         with contextlib.suppress(OSError):
-            folder.mkdir(parents=True)
-            return folder
+            parent.mkdir(exist_ok=True)
+            return numbered_folder(parent, name)
     raise InputError("there is nowhere to write the report; give a folder with --out")

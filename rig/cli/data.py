@@ -23,18 +23,21 @@ def evaluate(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Evaluate a run or a logger's file. Without --with, show what a logger's file holds."""
+    from rig import sources
     from rig.report.summary import summary
-    from rig.sources import FirstLook, examine
 
-    result = examine(source, with_file, out)
-    if as_json:
-        typer.echo(json.dumps(result.as_dict(), indent=2))
-    elif isinstance(result, FirstLook):
-        typer.echo("\n".join(_first_look(source, result.as_dict())))
-    else:
-        typer.echo(summary(result))
-    # How a run ended is in its result; it is no failure of this command.
-    if not isinstance(result, FirstLook) and result.exit_code == 1:
+    if with_file is None and sources.run_folder(source) is None:
+        found = sources.first_look(source, out)
+        typer.echo(
+            json.dumps(found, indent=1) if as_json else "\n".join(_first_look(source, found))
+        )
+        return
+    result = sources.evaluate(source, with_file, out)
+    ending = f"The run's status is {result.status}: {result.reason}" if result.reason else ""
+    lines = filter(None, [summary(result), ending, f"Report: {result.report or 'not written'}"])
+    typer.echo(json.dumps(result.as_dict(), indent=1) if as_json else "\n".join(lines))
+    # That a run stopped early is in its result; it is no failure of this command.
+    if result.exit_code == 1:
         raise typer.Exit(1)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rig.record.dataset import Array, Span
 from rig.record.numeric_time import SECONDS_IN, read_numeric_time
 from rig.record.readers import RawColumn, RawTable
+from rig.record.readings import OVERLOAD
 from rig.spec.cells import TableError, find_column
 from rig.spec.evaluation_file import TimeKeys
 from rig.spec.stamps import DAY, Stamps, read_stamps, stamp_kind
@@ -68,7 +69,7 @@ def _stamp_kind(column: RawColumn) -> str:
 
 def _guess_column(table: RawTable) -> int:
     def rises(column: RawColumn) -> bool:
-        steps = np.diff(column.values[np.isfinite(column.values)])
+        steps = np.diff(column.values[np.abs(column.values) < OVERLOAD])
         return bool(not len(steps) or ((steps > 0).any() and (steps < 0).mean() < 0.05))
 
     columns = list(enumerate(table.columns))
@@ -102,7 +103,7 @@ def _half_of_stamp(column: RawColumn) -> str:
         return "date"  # a workbook gives every date a time of day
     if column.text or not _TIME_NAME.fullmatch(column.name) or column.unit:
         return _stamp_kind(column)
-    if column.name.lower() in ("date", "datum") and first > 1 and first % 1 == 0:
+    if column.name.lower() in ("date", "datum") and first > 1 and float(first).is_integer():
         return "date"
     return "clock" if np.abs(column.values[:1000] - 0.5).max() <= 0.5 else ""
 
@@ -167,7 +168,9 @@ def _to_utc(seconds: Array, zone: str) -> Array:
 
 def _put_in_order(table: RawTable, line: Timeline, dated: bool, local: bool, guessed: bool) -> None:
     steps = np.diff(line.seconds)
-    if (steps < 0).any() and (steps <= 0).all() and (dated or not guessed):
+    falling = (steps < 0).any() and (steps <= 0).all()
+    # Operating points may be listed latest first too, but at very uneven times.
+    if falling and (dated or not guessed or steps.min() > 5 * np.median(steps)):
         line.seconds, line.rows = line.seconds[::-1], line.rows[::-1]
         steps = np.diff(line.seconds)
     if local and len(steps) > 1:
@@ -177,11 +180,10 @@ def _put_in_order(table: RawTable, line: Timeline, dated: bool, local: bool, gue
         return
     where = int(table.lines[line.rows[back[0] + 1]])
     what = f"the time goes back by {duration_text(-steps[back[0]])}"
+    shuffled = len(back) > len(steps) / 10
     # Dates leave no doubt where a row belongs; a counter that starts again does.
-    if (not dated and -steps.min() > 3 * np.median(np.abs(steps))) or (
-        not dated and len(back) > len(steps) / 10
-    ):
-        error = NoTimeError if len(back) > len(steps) / 10 else TableError
+    if not dated and (shuffled or -steps.min() > 3 * np.median(np.abs(steps))):
+        error = NoTimeError if shuffled else TableError
         raise error(
             what,
             "split the file there",

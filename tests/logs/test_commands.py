@@ -2,19 +2,17 @@
 
 import csv
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import openpyxl
 import pandas as pd
 import pytest
-import typer
 from typer.testing import CliRunner
 
+import rig
 from rig import sources
-from rig.cli import data
+from rig.cli import app
 from rig.record.derived import amend_run
-from rig.record.export import write_table
 from rig.record.logfile import read_log
 from rig.spec.evaluation_file import load_evaluation_file
 from rig.spec.problems import InputError
@@ -38,9 +36,6 @@ def log(write, tmp_path, monkeypatch):
 
 
 def command(*arguments):
-    app = typer.Typer()
-    app.command()(data.evaluate)
-    app.command()(data.export)
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == 0
     return result
@@ -51,7 +46,7 @@ def test_a_first_look_writes_a_file_that_runs_and_never_replaces_an_edited_one(l
     assert "13 rows" in shown and "0 s to 120 s" in shown and "1 overload" in shown
     starter = Path("log.evaluation.yaml")
     assert list(sources.read(log, starter)) == ["in", "out", "flow", "spare"]
-    assert sources.evaluate(log)["evaluation_file"] == starter.name
+    assert sources.first_look(log)["evaluation_file"] == starter.name
     starter.write_text("name: mine", encoding="utf-8")
     again = json.loads(command("evaluate", log, "--json").stdout)
     assert again["evaluation_file"] == "log-2.evaluation.yaml"
@@ -64,11 +59,10 @@ def test_an_evaluation_leaves_a_report_and_the_log_folder_as_it_was(log, write):
     assert result["evaluations"][0]["results"]["heat"]["value"] == pytest.approx(
         0.1 * 4000 * 10 * 120
     )
-    assert json.loads(Path("logs/log-evaluation/result.json").read_bytes()) == result
-    assert (
-        str(Path("logs/log-evaluation-2/report.html"))
-        in command("evaluate", log, "--with", plan).stdout
-    )
+    (folder,) = Path("logs").iterdir()
+    assert json.loads((folder / "result.json").read_bytes()) == result
+    report = Path(command("evaluate", log, "--with", plan).stdout.split("Report: ")[1].strip())
+    assert report.is_file() and report.parent != folder
     assert list(log.parent.iterdir()) == [log]
 
 
@@ -76,7 +70,7 @@ def test_the_report_finds_a_place_when_the_current_folder_takes_none(log, write,
     write("logs", "a file in the folder's place")
     monkeypatch.setattr("tempfile.tempdir", str(log.parent.parent / "temporary"))
     sources.evaluate(log, write("plan.yaml", PLAN))
-    assert Path("temporary/log-evaluation/report.html").is_file()
+    assert list(Path("temporary").glob("*-log/report.html"))
 
 
 def test_a_mistake_in_an_evaluation_is_found_before_anything_is_written(log, write):
@@ -115,11 +109,6 @@ def test_parquet(log):
     assert frame["Note"][:4].tolist() == NOTES
 
 
-def test_simulated_data_says_so(log):
-    write_table(replace(read_log(log), simulated=True), Path("a.csv"))
-    assert set(pd.read_csv("a.csv")["simulated [-]"]) == {1}
-
-
 @pytest.mark.parametrize(
     ("to", "options", "message"),
     [
@@ -151,3 +140,40 @@ def test_an_evaluation_file_amends_recorded_channels(log, write):
     amended = amend_run(read_log(log), load_evaluation_file(write("plan.yaml", plan)))
     assert amended.columns["In"].accuracy == "0.2 K"
     assert [amended.values[name][0] for name in ("cold", "drop")] == pytest.approx([313.65, 10])
+
+
+RIG = """
+devices:
+  io: {driver: modbus, link: "tcp://192.0.2.1:502"}
+channels:
+  t: {device: io, register: input 0, type: f32, unit: degC, accuracy: 0.3 K}
+simulation:
+  signals:
+    t: {follows: 40}
+"""
+
+
+@pytest.fixture
+def run(write, tmp_path):
+    write("rig.yaml", RIG)
+    sequence = write("sequence.yaml", "rig: rig.yaml\nsteps:\n  - measure: {for: 10 s}\n")
+    return rig.run(sequence, sim=True, out=tmp_path / "run").folder
+
+
+def test_a_run_is_evaluated_with_other_settings_and_keeps_its_own_result(run, write):
+    own = (run / "result.json").read_bytes()
+    plan = write("better.yaml", "channels: {t: {accuracy: 0.03 K}, twice: {formula: 2 * t}}")
+    point = json.loads(command("evaluate", run, "--with", plan, "--json").stdout)["points"][0]
+    assert point["t"]["u"] == pytest.approx(0.03 / 3**0.5, rel=0.01)
+    assert point["twice"]["value"] == pytest.approx(80)
+    assert list(run.glob("evaluations/*-better/report.html"))
+    with pytest.raises(InputError, match="own result"):
+        rig.evaluate(run, plan, out=run)
+    assert (run / "result.json").read_bytes() == own
+    assert json.loads(command("evaluate", run, "--json").stdout) == json.loads(own)
+
+
+def test_a_dry_run_is_exported_and_marked(run, tmp_path):
+    frame = pd.read_csv(rig.export(run, tmp_path / "a.csv"))
+    assert list(frame) == ["time [s]", "t [degC]", "simulated [-]"]
+    assert set(frame["t [degC]"]) == {40} and rig.read(run).attrs["simulated"]

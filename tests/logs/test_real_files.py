@@ -129,4 +129,4 @@ def test_sums_that_depend_on_every_row(data):
 def test_the_ice_store_example_gives_its_heat(reference, data, tmp_path):
     log, plan = data / "latent/nist-ice-discharging1.txt", reference / "examples/ice-store.yaml"
     result = sources.evaluate(log, plan, out=tmp_path)
-    assert result["evaluations"][0]["results"]["heat"]["value"] == pytest.approx(6.588e8, rel=1e-3)
+    assert result["heat"].value == pytest.approx(6.588e8, rel=1e-3)

@@ -112,10 +112,7 @@ def read_lvm(text: str, keys: FileKeys) -> RawTable:
     time, channels = on_one_clock(timed)
     remarks = table.columns[-1]
     if len(time) != len(table.lines):
-        table = replace(
-            table,
-            lines=np.interp(time, timed[0][0], table.lines[: len(timed[0][0])]).astype(np.int64),
-        )
+        table = replace(table, lines=np.full(len(time), first[0]))
     elif remarks.text:
         channels += (remarks,)
     started = None if math.isnan(began) else datetime.fromtimestamp(began, UTC).replace(tzinfo=None)
@@ -148,7 +145,7 @@ def _timed_channels(
             segments,
             index if several or not written else 1,
         )
-        keep = np.isfinite(time)
+        keep = np.abs(time) < 1e19
         if several and not keep.all():  # a channel with fewer samples leaves its cells empty
             time, column = time[keep], replace(column, values=column.values[keep], text=None)
         elif not written and _rates_differ(segments[0]):

@@ -46,7 +46,7 @@ def limit_values(rows: int, columns: int) -> None:
 def on_one_clock(timed: list[tuple[Array, RawColumn]]) -> tuple[Array, tuple[RawColumn, ...]]:
     """Put channels that each have their own times into the same rows."""
     first = timed[0][0]
-    if all(np.array_equal(times, first) for times, _ in timed):
+    if all(np.array_equal(times, first, equal_nan=True) for times, _ in timed):
         return first, tuple(column for _, column in timed)
     rounded = [np.round(times, 9) for times, _ in timed]
     for times, (_, column) in zip(rounded, timed, strict=True):
