@@ -7,14 +7,16 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rig.api import check, resume, run
+    from rig.api import check, rehearse, resume, run
     from rig.engine.verbs import Verbs
+    from rig.rehearsal import Rehearsal
     from rig.results import Result
     from rig.sources import evaluate, export, read
     from rig.spec.problems import InputError, RigBusy
 
 __all__ = [
     "InputError",
+    "Rehearsal",
     "Result",
     "RigBusy",
     "Verbs",
@@ -22,14 +24,16 @@ __all__ = [
     "evaluate",
     "export",
     "read",
+    "rehearse",
     "resume",
     "run",
 ]
 
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
-    "rig.api": ("check", "resume", "run"),
+    "rig.api": ("check", "rehearse", "resume", "run"),
     "rig.engine.verbs": ("Verbs",),
+    "rig.rehearsal": ("Rehearsal",),
     "rig.results": ("Result",),
     "rig.sources": ("evaluate", "export", "read"),
     "rig.spec.problems": ("InputError", "RigBusy"),

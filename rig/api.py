@@ -7,6 +7,7 @@ from typing import Any
 
 from rig.checking import advice
 from rig.jobs import PathLike, load_either, load_job
+from rig.rehearsal import Rehearsal, rehearse_job
 from rig.results import Result
 from rig.running import new_run, resumed_run, see_through
 from rig.session import Session
@@ -33,6 +34,17 @@ def run(
 def resume(folder: PathLike, *, accept_changes: bool = False) -> Result:
     """Carry on an interrupted run."""
     return _result(resumed_run(Path(folder), accept_changes))
+
+
+def rehearse(
+    sequence: PathLike,
+    *,
+    rig: PathLike | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    workers: int = 1,
+) -> Rehearsal:
+    """Dry-run under every single fault. More `workers` need `if __name__ == "__main__":`."""
+    return rehearse_job(load_job(sequence, rig=rig, given=parameters, simulate=True), workers)
 
 
 def check(

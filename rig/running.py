@@ -63,7 +63,8 @@ def prepare_folder(job: Job, out: Path | None, parent: Path = Path("logs")) -> P
     """Make `out`, or a new folder under `parent`, with a run file that says what is to run."""
     assert job.sequence
     simulated = job.simulation is not None
-    folder = new_run_folder(out, parent, job.sequence.name, simulated, _expected_bytes(job))
+    name = job.sequence.name + ("-sim" if simulated else "")
+    folder = new_run_folder(out, parent, name, _expected_bytes(job))
     meta = describe_rig(job.rig) | {
         "name": job.sequence.name,
         "sequence_file": str(job.path),

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rig.engine.clock import Pace, VirtualLoop
-from rig.engine.controller import OVER, Controller, Mode, Outcome
+from rig.engine.controller import OVER, Controller, Outcome
 from rig.engine.cycling import run_cycles
 from rig.engine.guard import BEAT_EVERY, Guard, Orders
 from rig.engine.hardware import Hardware
@@ -143,7 +143,7 @@ class Session:
             if failures:
                 listed = "; ".join(f"{name}: {error}" for name, error in failures.items())
                 controller.stop(f"device missing, nothing was moved: {listed}")
-            if controller.mode is Mode.ENDED:
+            if controller.has_ended():
                 yield
                 return
             with contextlib.nullcontext() if self._virtual else self._awake():
@@ -157,7 +157,7 @@ class Session:
         finally:
             await hardware.close()
             if guard:
-                await asyncio.to_thread(guard.dismiss, safe=controller.mode is Mode.ENDED)
+                await asyncio.to_thread(guard.dismiss, safe=controller.has_ended())
             if beating:
                 beating.cancel()
 

@@ -41,6 +41,7 @@ class Mode(StrEnum):
     ENDED = "ended"
 
 
+GOING_SAFE = (Mode.SECURING, Mode.PAUSING, Mode.STOPPING)
 OVER = (Mode.STOPPING, Mode.WATCHING, Mode.ENDED)
 
 
@@ -94,6 +95,9 @@ class Controller:
 
     def emit(self, kind: str, text: str, **data: Any) -> None:
         self.events.append(Event(self.now if self.now == self.now else 0.0, kind, text, data))
+
+    def has_ended(self) -> bool:
+        return self.mode is Mode.ENDED
 
     def cycle(self, now: float) -> None:
         """read -> formulas -> trips -> step -> loops -> blocks and limits -> write"""
@@ -173,9 +177,8 @@ class Controller:
 
     def _change_over(self, blocks: Mapping[str, str]) -> None:
         """The work of every mode but running."""
-        if self.shutdown and self.mode in (Mode.SECURING, Mode.PAUSING, Mode.STOPPING):
-            if self.shutdown.advance(self.now, blocks):
-                self._after_shutdown(self.shutdown)
+        if self.shutdown and self.mode in GOING_SAFE and self.shutdown.advance(self.now, blocks):
+            self._after_shutdown(self.shutdown)
         if self.mode is Mode.PAUSED:
             self._wait_out_pause()
         if self.mode is Mode.RESTORING and self._restoring:

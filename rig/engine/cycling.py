@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Callable
 
 from rig.engine.clock import Pace
-from rig.engine.controller import Controller, Mode, Outcome
+from rig.engine.controller import GOING_SAFE, Controller, Mode, Outcome
 from rig.engine.gate import Gate
 from rig.engine.interlocks import Interlocks
 from rig.engine.io import Emit, Io
@@ -15,7 +15,6 @@ from rig.engine.shutdown import Shutdown
 from rig.spec.rigs import Rig
 
 SLOWEST_SHUTDOWN_CYCLE = 1.0
-_GOING_SAFE = (Mode.SECURING, Mode.PAUSING, Mode.STOPPING)
 
 
 async def run_cycles(
@@ -28,14 +27,14 @@ async def run_cycles(
     now = count * cycle
     controller.wake = (lambda: None) if exact else pace.wake
     try:
-        while controller.mode is not Mode.ENDED:
+        while not controller.has_ended():
             await io.poll(now)
             controller.cycle(now)
             after_cycle()
-            if controller.mode is Mode.ENDED:
+            if controller.has_ended():
                 break
             due = (count + 1) * cycle
-            if cycle > SLOWEST_SHUTDOWN_CYCLE and controller.mode in _GOING_SAFE:
+            if cycle > SLOWEST_SHUTDOWN_CYCLE and controller.mode in GOING_SAFE:
                 due = min(due, now + SLOWEST_SHUTDOWN_CYCLE)
             if exact or not controller.awaits_shutdown:
                 await pace.sleep_until(due)

@@ -11,7 +11,7 @@ from rig.control.averaging import Average, average, drifted
 from rig.engine.context import JITTER, Activity, Context, Rejection, State, StepFailure
 from rig.engine.waiting import deviation, run_steady, run_wait
 from rig.spec.quality import Quality
-from rig.spec.steps import Check, Measure, Steady, Tolerance, Zero
+from rig.spec.steps import Check, Measure, Steady, Tolerance, Wait, Zero
 
 Floats = NDArray[np.float64]
 LEAST_GOOD = 0.5  # the share of readings below which a mean is not given
@@ -33,7 +33,7 @@ class _Record:
 
 def _record(seconds: float, context: Context) -> Activity:
     progress, scanner = context.progress, context.scanner
-    start, times, values, quality = context.now, [], array.array("d"), bytearray()
+    start, times, values, quality = context.now, array.array("d"), array.array("d"), bytearray()
     context.waiting, context.ends_at = "", progress.clock + seconds
     while not times or progress.clock < context.ends_at - JITTER:
         yield
@@ -54,7 +54,7 @@ def run_measure(step: Measure, context: Context, state: State) -> Activity:
     for attempt in range(step.retakes + 1):
         if progress.unsettled and isinstance(step.settle, Steady):
             yield from run_steady(step.settle, context, {})
-        elif progress.unsettled and step.settle:
+        elif progress.unsettled and isinstance(step.settle, Wait):
             yield from run_wait(step.settle, context, {})
         progress.unsettled = False
         record = yield from _record(step.seconds, context)

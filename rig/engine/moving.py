@@ -38,9 +38,9 @@ def _take_over(name: str, context: Context) -> None:
 
 
 def run_set(step: Set, context: Context, state: State) -> Activity:
-    values = {}
+    values: dict[str, float | None] = {}
     for name, formula in step.values:
-        values[name] = formula and (yield from _worked_out(name, formula, context))
+        values[name] = (yield from _worked_out(name, formula, context)) if formula else None
     for name, value in values.items():
         _take_over(name, context)
         context.request(name, value)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from rig.engine.controller import OVER, Controller, Mode
+from rig.engine.controller import GOING_SAFE, OVER, Controller, Mode
 from rig.spec.actions import check_target, is_switch, target_unit
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
@@ -36,7 +36,7 @@ class Operator:
         sequencer, prompt = controller.sequencer, context.prompt
         step = sequencer.step if sequencer else None
         waiting = context.waiting
-        if controller.shutdown and controller.mode not in (Mode.PAUSED, Mode.WATCHING, Mode.ENDED):
+        if controller.shutdown and controller.mode in GOING_SAFE:
             waiting = controller.shutdown.doing
         elif step and not waiting:
             waiting = controller.scanner.explain(step.channels)

@@ -32,7 +32,10 @@ class Plant(Protocol):
 
     @classmethod
     def describe(cls, node: Node, rig: Rig, scope: Scope) -> Any:
-        """Validate a `simulation` section into something that can be pickled."""
+        """Validate a `simulation` section into something that can be pickled.
+
+        Its attribute `hazards` is empty if none is declared.
+        """
 
     def __init__(self, description: Any, rig: Rig, seed: int | None = None) -> None:
         """Time is 0 and every output is at its safe value."""

@@ -31,6 +31,7 @@ class Shutdown:
     def __init__(self, rig: Rig, io: Io, gate: Gate, emit: Emit, values: list[float]) -> None:
         self._rig, self._io, self._gate, self._emit, self._values = rig, io, gate, emit, values
         self._cools = {c.name: c.output.cools for c in rig.outputs if c.output}
+        self._cut_off_by = {c.name: c.output.cut_off_by for c in rig.outputs if c.output}
         self._now = math.nan
         self._blocks: Mapping[str, str] = {}
         self._asked: set[str] = set()  # outputs that have been sent their safe value
@@ -43,7 +44,11 @@ class Shutdown:
 
     @property
     def unconfirmed(self) -> list[str]:
-        return [name for name in self._gate.safe if name not in self._safe_at]
+        return [name for name in self._gate.safe if self._safe_since(name) == math.inf]
+
+    def _safe_since(self, name: str) -> float:
+        """When it, or something that cuts it off, was read back as safe."""
+        return min(self._safe_at.get(each, math.inf) for each in (name, *self._cut_off_by[name]))
 
     @property
     def begun(self) -> bool:
@@ -64,7 +69,7 @@ class Shutdown:
             elif name in disobeying and not self._io.confirmed(name):
                 self._safe_at.pop(name, None)
         for cooler, run_on in list(self._left_on.items()):
-            off_at = max(self._safe_at.get(name, math.inf) for name in self._cools[cooler])
+            off_at = max(map(self._safe_since, self._cools[cooler]))
             if now >= off_at + run_on:
                 del self._left_on[cooler]
                 self._send(cooler, self._gate.safe[cooler])
@@ -87,6 +92,8 @@ class Shutdown:
             self._emit("shutdown", f"not yet confirmed safe: {names}; trying on", alarm=True)
         while self.unconfirmed and self._now < deadline:
             yield
+        for name in self._gate.safe.keys() - self._safe_at.keys() - set(self.unconfirmed):
+            self._emit("shutdown", f"{name} is not read back as safe, but it is cut off")
 
     def _wait(self, step: ShutdownStep) -> Iterator[None]:
         until, seconds = step.until, step.seconds
@@ -114,11 +121,11 @@ class Shutdown:
 
     def _must_stay_on(self, cooler: str, among: Collection[str]) -> bool:
         return self._gate.is_on(cooler) and any(
-            name in among and name not in self._safe_at for name in self._cools[cooler]
+            name in among and name in self.unconfirmed for name in self._cools[cooler]
         )
 
     def _leave_on(self, cooler: str) -> None:
-        hot = [name for name in self._cools[cooler] if name not in self._safe_at]
+        hot = [name for name in self._cools[cooler] if name in self.unconfirmed]
         self._left_on[cooler] = self._waited - max(
             self._waited_at.get(n, self._waited) for n in hot
         )

@@ -52,7 +52,7 @@ def run_wait_until(step: WaitUntil, context: Context, state: State) -> Activity:
 def deviation(
     name: str, tolerance: Tolerance, context: Context
 ) -> tuple[Callable[[float], float], bool]:
-    """A reading on the scale of its tolerance, and whether a loop holds it, at zero on that scale."""
+    """A reading on the scale of its tolerance, and whether a loop holds it (at zero)."""
     setpoints = context.loops.setpoints
     loop = next((n for n in setpoints if context.rig.loops[n].measure == name), None)
     if loop is None and tolerance.relative:

@@ -97,7 +97,8 @@ def _summary(db: sqlite3.Connection) -> RunSummary:
         events,
         dict(db.execute("SELECT path, text FROM files ORDER BY rowid").fetchall()),
         json.loads(checkpoint[0]) if checkpoint else None,
-        *(last or (0.0, began)),
+        last[0] if last else 0.0,
+        last[1] if last else began,
         ending["status"],
         ending["reason"],
     )

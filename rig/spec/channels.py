@@ -54,6 +54,7 @@ class OutputKeys(CommonKeys):
     starts_per_hour: Annotated[int, Field(gt=0)] | None = None
     excludes: Names = ()
     cools: Names = ()
+    cut_off_by: Names = ()
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Output:
     starts_per_hour: int | None = None
     excludes: tuple[str, ...] = ()  # outputs that are never on at the same time as this one
     cools: tuple[str, ...] = ()  # outputs that must be confirmed safe before this one stops
+    cut_off_by: tuple[str, ...] = ()  # outputs, any of which makes this one safe by being safe
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ def _device_channel(
         scaling = (native or own).conversion(own)
     except ValueError as error:
         raise ValueError(f"the unit does not fit what the device gives: {error}") from None
-    shared = _common(keys, own) | {
+    shared: dict[str, Any] = _common(keys, own) | {
         "device": device_name,
         "point": point,
         "traits": traits,
@@ -218,4 +220,5 @@ def _output(keys: OutputKeys, own: Unit, traits: Traits, scaling: tuple[float, f
         keys.starts_per_hour,
         keys.excludes,
         keys.cools,
+        keys.cut_off_by,
     )

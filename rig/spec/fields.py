@@ -107,7 +107,7 @@ def channels_in(*unit_names: str, one: bool = False) -> Read:
             if (own := scope.units[name]) and own.dimension not in dimensions:
                 wanted = " or ".join(unit_names)
                 raise ValueError(
-                    f"'{name}' is in {own.name or 'no unit'}; name a channel in {wanted} or the like"
+                    f"'{name}' is in {own.name or 'no unit'}; name one in {wanted} or the like"
                 )
         return names[0] if one else names
 

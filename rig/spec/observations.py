@@ -42,7 +42,8 @@ def read_steady(body: Node, keys: SteadyKeys, rig: Rig, scope: Scope) -> Steady:
         raise ValueError("'bands' and 'window' go together; write both, or 'within' alone")
     if keys.window and keys.window > keys.timeout:
         raise ValueError("the window is longer than the timeout; lengthen the timeout")
-    within, bands = {}, {}
+    within: dict[str, Tolerance] = {}
+    bands: dict[str, tuple[Tolerance | None, Tolerance | None]] = {}
     for name, amount in keys.within.items():
         with body["within"][name].reporting():
             within |= {member: read_tolerance(amount, own) for member, own in _members(name, scope)}
@@ -51,7 +52,9 @@ def read_steady(body: Node, keys: SteadyKeys, rig: Rig, scope: Scope) -> Steady:
             if not band.mean and not band.single:
                 raise ValueError(f"'{name}' has no band; add 'mean' or 'single'")
             for member, own in _members(name, scope):
-                mean, single = (b and read_tolerance(b, own) for b in (band.mean, band.single))
+                mean, single = (
+                    read_tolerance(b, own) if b else None for b in (band.mean, band.single)
+                )
                 bands[member] = (mean, single)
     text = f"wait for steady {', '.join(dict.fromkeys([*keys.within, *keys.bands]))}"
     slowest = keys.slowest or rig.slowest

@@ -181,7 +181,7 @@ def _check_channel(
 ) -> None:
     with node["accuracy"].reporting():
         check_accuracy(channel.accuracy, channel.unit, channel.range)
-    for key in ("excludes", "cools") if channel.output else ():
+    for key in ("excludes", "cools", "cut_off_by") if channel.output else ():
         for other in getattr(channel.output, key):
             with node[key].reporting():
                 if output_named(other, channels, scope) is channel:

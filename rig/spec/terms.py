@@ -67,12 +67,12 @@ def _aligned(part: Term, leader: Term) -> Term:
         return part
     if part.firm and (leader.firm or part.constant):
         return _converted(part, leader.unit)
-    if part.unit.dimension == leader.unit.dimension:
-        if abs(part.unit.factor / leader.unit.factor - 1) > 1e-9:
-            raise ValueError(
-                f"a scaled value in {part.unit.name} meets one in {leader.unit.name}, which is "
-                "ambiguous; give them one unit through a formula channel"
-            )
+    differs = abs(part.unit.factor / leader.unit.factor - 1) > 1e-9
+    if differs and part.unit.dimension == leader.unit.dimension:
+        raise ValueError(
+            f"a scaled value in {part.unit.name} meets one in {leader.unit.name}, which is "
+            "ambiguous; give them one unit through a formula channel"
+        )
     return part
 
 
