@@ -202,7 +202,7 @@ def test_the_bench_settles_where_its_file_says(reference):
 
 @pytest.mark.parametrize("moment", [0, 7, 400])
 def test_a_restored_plant_goes_on_exactly_as_the_first(build, moment):
-    def run(plant, times):
+    def run(plant, moves, times):
         found = []
         for now in times:
             for output, value in moves(now).items():
@@ -217,12 +217,12 @@ def test_a_restored_plant_goes_on_exactly_as_the_first(build, moment):
         (build(STEP, device="poll: 3 s"), lambda now: {"switch": now % 5 < 2}, "t"),
     ):
         plant.inject(Fault("drifting", fault, 0.01))
-        run(plant, range(moment))
+        run(plant, moves, range(moment))
         state = json.loads(json.dumps(plant.snapshot()))
         later = range(moment, moment + 150)
-        expected = run(plant, later)
+        expected = run(plant, moves, later)
         twin = type(plant)(pickle.loads(pickle.dumps(plant.description)), plant.rig, seed=99)
         for _ in range(2):  # the second time, over a state of its own
             twin.restore(state)
-            np.testing.assert_array_equal(run(twin, later), expected)
+            np.testing.assert_array_equal(run(twin, moves, later), expected)
             assert (twin.totals(), twin.hazards()) == (plant.totals(), plant.hazards())
