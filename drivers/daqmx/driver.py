@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,12 +15,18 @@ from rig.spec.quality import Quality
 from ..worker import LOADING_TIME, Worker
 from . import keys
 from .acquisition import STARTING_TIME, Acquisition, Reading
-from .session import RESERVED, CardError, Session, translated
+from .session import ABSENT, IN_USE, CardError, Session, translated
 from .terminals import WATCHDOG, Terminal, arm_watchdog
 
 T = TypeVar("T")
 RETRY_AFTER = 5.0  # s between attempts to restart inputs that have failed
-_IN_USE = (RESERVED, -201477)
+ANALOGUE_INPUTS = "its analogue inputs"
+_FAULTY = (math.nan, Quality.DEVICE_FAULT)
+
+
+class _Failure(NamedTuple):
+    cause: str
+    retry_at: float
 
 
 class Daqmx(Driver):
@@ -38,10 +44,14 @@ class Daqmx(Driver):
         self._notices: list[str] = []
         sampled = [self._points[index] for index in self._sampled]
         self._inputs = Acquisition(self._session, sampled, self._notices.append)
-        self._terminals: dict[int, Terminal] = {}
+        self._terminals = {
+            index: Terminal(self._session, index, point)
+            for index, point in enumerate(self._points)
+            if not point.sampled
+        }
         self._watchdog: Any = None
-        self._is_open = False
-        self._failure, self._retry_at = "", 0.0
+        self._is_open = self._commanding = False
+        self._failures: dict[str, _Failure] = {}
 
     @classmethod
     def traits(cls, settings: keys.Settings, point: keys.Point) -> Traits:
@@ -78,7 +88,7 @@ class Daqmx(Driver):
         return Readings(values, np.array([quality for _, quality in found], np.uint8))
 
     async def write(self, channel: int, value: float) -> None:
-        if channel not in self._terminals or not self._points[channel].output:
+        if not (self._is_open and self._commanding and self._points[channel].output):
             raise DeviceError(f"'{self.device.channels[channel].name}' is not open for writing")
         await self._call(lambda _: self._terminals[channel].write(value), 0.0)
 
@@ -87,13 +97,15 @@ class Daqmx(Driver):
 
     def explain(self, channel: int) -> str:
         point = self._points[channel]
+        if failure := self._failures.get(ANALOGUE_INPUTS if point.sampled else point.terminal):
+            return failure.cause
         if point.output:
             return "it is read back only during a run" if point.kind == "line" else ""
         if not point.sampled:
             return ""
         raw = self._inputs.raw[self._sampled.index(channel)]
         unit = "degC" if point.sensor else point.signal_unit
-        return self._failure or f"{point.terminal} gave {raw:.6g} {unit}"
+        return f"{point.terminal} gave {raw:.6g} {unit}"
 
     async def _call(self, function: Callable[[float], T], extra: float) -> T:
         now = asyncio.get_running_loop().time()
@@ -112,16 +124,13 @@ class Daqmx(Driver):
         self._close(stop=False)
         identity = self._session.connect()
         outputs = [channel for channel in self.device.channels if channel.output]
-        if control and outputs and self.device.settings.watchdog:
+        self._commanding = control and bool(outputs)
+        if self._commanding and self.device.settings.watchdog:
             self._arm(outputs)
-        # Even reading an output line can switch its port from floating to driven.
-        self._terminals = {
-            index: Terminal(self._session, index, point)
-            for index, point in enumerate(self._points)
-            if not point.sampled and (control or point.input)
-        }
+        for terminal in self._terminals.values():
+            self._sparing_outputs(terminal.point.terminal, terminal.prepare, now)
         if self._sampled:
-            self._sparing_outputs(lambda: self._start_inputs(now), now)
+            self._sparing_outputs(ANALOGUE_INPUTS, lambda: self._inputs.start(now), now)
         self._is_open = True
         return identity
 
@@ -130,29 +139,26 @@ class Daqmx(Driver):
             with translated():
                 self._watchdog = arm_watchdog(self._session, outputs)
         except CardError as error:
-            # The other process may be a controller that hangs, with outputs still to be made safe.
-            if error.code not in _IN_USE:
+            # There may be outputs to make safe behind a hung controller or beside a dead module.
+            if error.code not in (*IN_USE, *ABSENT):
                 raise
             self._notices.append(f"its watchdog is not armed: {error}")
 
-    def _start_inputs(self, now: float) -> None:
-        self._inputs.start(now)
-        if self._failure:
-            self._notices.append("its analogue inputs are back")
-        self._failure = ""
-
-    def _sparing_outputs(self, action: Callable[[], T], now: float) -> T | None:
-        """A failed input module must not take away the means to switch a heater off."""
+    def _sparing_outputs(self, part: str, action: Callable[[], T], now: float) -> T | None:
+        """One failed module must not take away the means to switch a heater off."""
         try:
             with translated():
-                return action()
+                result = action()
         except CardError as error:
-            if not any(terminal.point.output for terminal in self._terminals.values()):
+            if not self._commanding:
                 raise
-            if not self._failure:
-                self._notices.append(f"its analogue inputs have failed: {error}")
-            self._failure, self._retry_at = str(error), now + RETRY_AFTER
+            if part not in self._failures:
+                self._notices.append(f"{part} failed: {error}")
+            self._failures[part] = _Failure(str(error), now + RETRY_AFTER)
             return None
+        if self._failures.pop(part, None):
+            self._notices.append(f"{part} recovered")
+        return result
 
     def _read(self, now: float) -> list[Reading]:
         if not self._is_open:
@@ -162,21 +168,29 @@ class Daqmx(Driver):
         found: list[Reading] = [(math.nan, Quality.NOT_AVAILABLE)] * len(self._points)
         for index, terminal in self._terminals.items():
             terminal.refresh()
-            if terminal.point.kind == "line":
-                found[index] = terminal.read(), Quality.GOOD
+            # Even reading an output line can switch its port from floating to driven.
+            if terminal.point.kind == "line" and (terminal.point.input or self._commanding):
+                level = self._sparing_outputs(terminal.point.terminal, terminal.read, now)
+                found[index] = _FAULTY if level is None else (level, Quality.GOOD)
         for index, reading in zip(self._sampled, self._read_inputs(now), strict=True):
             found[index] = reading
         return found
 
     def _read_inputs(self, now: float) -> list[Reading]:
-        if self._failure and now >= self._retry_at:
-            self._sparing_outputs(lambda: self._start_inputs(now), now)
-        readings = None
-        if self._sampled and not self._failure:
-            readings = self._sparing_outputs(lambda: self._inputs.read(now), now)
-        return readings or [(math.nan, Quality.DEVICE_FAULT)] * len(self._sampled)
+        failure, readings = self._failures.get(ANALOGUE_INPUTS), None
+
+        def read() -> list[Reading]:
+            if failure:
+                self._inputs.start(now)
+            return self._inputs.read(now)
+
+        if self._sampled and (failure is None or now >= failure.retry_at):
+            readings = self._sparing_outputs(ANALOGUE_INPUTS, read, now)
+        return readings or [_FAULTY] * len(self._sampled)
 
     def _close(self, stop: bool) -> None:
-        self._is_open, self._terminals, self._watchdog = False, {}, None
+        self._is_open, self._commanding, self._watchdog = False, False, None
+        for terminal in self._terminals.values():
+            terminal.forget()
         # Until the outputs are known to be safe, the watchdog is what will make them so.
         self._session.close(keep=None if stop else WATCHDOG)

@@ -12,6 +12,8 @@ from .keys import parse_link
 
 NOT_SUPPORTED = (-200452, -200197)
 RESERVED = -50103
+IN_USE = (RESERVED, -201477)
+ABSENT = (-200170, -200220, -201003)
 _WIRING = "compare the names with those in NI MAX, and check the cable and the power"
 _EXPIRED = (
     "its watchdog has expired and holds the outputs at their safe values; "
@@ -19,9 +21,7 @@ _EXPIRED = (
 )
 _REMEDIES = {
     RESERVED: "close the program that is using it, such as a test panel in NI MAX",
-    -200170: _WIRING,
-    -200220: _WIRING,
-    -201003: _WIRING,
+    **dict.fromkeys(ABSENT, _WIRING),
     -200662: "remove 'watchdog', which this device does not have",
     -200644: _EXPIRED,
     -200678: _EXPIRED,

@@ -21,20 +21,31 @@ class Terminal:
 
     def __init__(self, session: Session, index: int, point: Point) -> None:
         self.point, self._timeout = point, session.device.timeout
-        self._task = task = session.task(f"terminal{index}", private=True)
+        self._session, self._purpose = session, f"terminal{index}"
+        self._task: Any = None
         self._written: float | None = None
-        if point.kind == "line" and point.input:
-            task.di_channels.add_di_chan(point.terminal)
-        elif point.kind == "line":
-            task.do_channels.add_do_chan(point.terminal)
-        else:
-            add = getattr(task.ao_channels, f"add_ao_{point.kind}_chan")
-            add(point.terminal, min_val=point.ends[0], max_val=point.ends[1])
+
+    def prepare(self) -> Any:
+        """Its task, made at the first use. This is also what shows a misspelt name."""
+        if self._task is None:
+            point, task = self.point, self._session.task(self._purpose, private=True)
+            if point.kind == "line" and point.input:
+                task.di_channels.add_di_chan(point.terminal)
+            elif point.kind == "line":
+                task.do_channels.add_do_chan(point.terminal)
+            else:
+                add = getattr(task.ao_channels, f"add_ao_{point.kind}_chan")
+                add(point.terminal, min_val=point.ends[0], max_val=point.ends[1])
+            self._task = task
+        return self._task
+
+    def forget(self) -> None:
+        self._task = self._written = None
 
     def read(self) -> float:
         from nidaqmx.stream_readers import DigitalSingleChannelReader
 
-        reader = DigitalSingleChannelReader(self._task.in_stream)
+        reader = DigitalSingleChannelReader(self.prepare().in_stream)
         return float(reader.read_one_sample_one_line(self._timeout))
 
     def write(self, value: float) -> None:
@@ -42,7 +53,7 @@ class Terminal:
 
         if not math.isfinite(value):
             raise DeviceError(f"{value} cannot be sent")
-        stream = self._task.out_stream
+        stream = self.prepare().out_stream
         if self.point.kind == "line":
             line = DigitalSingleChannelWriter(stream, auto_start=True)
             line.write_one_sample_one_line(bool(value), self._timeout)

@@ -118,9 +118,8 @@ async def test_no_channel_is_left_on_the_librarys_defaults(card):
 async def test_opening_writes_nothing_and_an_onlooker_touches_no_output(card):
     await card.driver.open(False)
     assert (await reading(card.driver))["cooler"] == Quality.NOT_AVAILABLE
-    assert not [
-        name for name, _ in card.calls if "Watchdog" in name or "DOChan" in name or "AO" in name
-    ]
+    assert len(card.sent("ReadDigitalLines")) == 1  # the door
+    assert not [name for name, _ in card.calls if "Watchdog" in name]
     await card.driver.close(False)
     await card.driver.open(True)
     await card.driver.read()
@@ -216,7 +215,24 @@ async def test_failed_inputs_leave_the_outputs_in_reach_and_come_back(card):
     card.wait(6)
     assert (await reading(card.driver))["t_1"] == pytest.approx(26)
     failed, back = card.driver.notices
-    assert "NI MAX" in failed and "back" in back
+    assert "NI MAX" in failed and "recovered" in back
+
+
+@on_card
+async def test_a_missing_module_fails_a_check_but_not_the_other_outputs(card):
+    card.refuse("CreateDOChan", -200220)
+    with pytest.raises(DeviceError, match="NI MAX"):
+        await card.driver.open(False)
+    await card.driver.close(False)
+    card.refuse("CfgWatchdogDOExpirStates", -200220)
+    await card.driver.open(True)
+    with pytest.raises(DeviceError, match="NI MAX"):
+        await put(card.driver, "cooler", 1)
+    await put(card.driver, "heater", 10)
+    card.wait(1)
+    found = await reading(card.driver)
+    assert (found["cooler"], found["rtd"]) == (Quality.DEVICE_FAULT, pytest.approx(25))
+    assert "watchdog is not armed" in card.driver.notices[0]
 
 
 @on_card
