@@ -153,6 +153,6 @@ def _write(conclusion: Conclusion, path: Path, content: Callable[[], str]) -> Pa
     except OSError as error:
         remedy = "close it in other programs or free some space, then use 'rig evaluate'"
         conclusion.warnings.append(f"cannot write '{path}' ({error.strerror}); {remedy}")
-    except Exception as error:  # such as a faulty figure of a lab's own evaluation
+    except Exception as error:  # a night's results must outlive a fault in one of their files
         conclusion.warnings.append(f"{path.name} could not be made: {describe(error)}")
     return None

@@ -80,6 +80,8 @@ class Transient(Evaluation):
 
     def spans(self, data: Readings) -> list[Span]:
         """Each run of the phase, or else the record. `from` and `to` count from a phase's start."""
+        if not self.phase and not data.whole.complete:
+            data.warn("the run was cut short; these results cover only what was recorded")
         found = []
         for span in data.phases(self.phase) if self.phase else [data.whole]:
             origin = span.start if self.phase else 0.0

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rig.evaluation.readings import Readings
+from rig.evaluation.readings import Readings, Window
 from rig.evaluation.streams import Stream
 from rig.record.dataset import Array, Span
 from rig.spec.units import duration_text
@@ -33,7 +33,7 @@ class Exchange:
 
 def unbroken(data: Readings, stream: Stream, span: Span) -> Span:
     """The span up to its first gap, after which nobody knows how much had flowed in."""
-    found = data.running(data.reuse(stream.read).heat_rate, span)
+    found = data.running(stream.read(data).heat_rate, span)
     if found.bridged:
         data.warn(f"{found.bridged} bad readings of the stream in {span.name} are bridged")
     if span.end - found.unbroken_until <= data.longest_gap:
@@ -45,8 +45,8 @@ def unbroken(data: Readings, stream: Stream, span: Span) -> Span:
 
 def read_exchange(data: Readings, stream: Stream, span: Span) -> Exchange:
     rows = data.rows(span)
-    state, time = data.reuse(stream.read), data.time[rows]
-    flow, inlet, outlet = (x[rows] for x in (state.mass_flow, state.inlet, state.outlet))
+    state, time = stream.read(Window(data, rows)), data.time[rows]
+    flow, inlet, outlet = state.mass_flow, state.inlet, state.outlet
     good = np.isfinite(flow + inlet + outlet)
     time, flow, inlet, outlet = (x[good] for x in (time, flow, inlet, outlet))
     halves = np.diff(time) / 2

@@ -47,4 +47,6 @@ class Figure:
     log_x: bool = False
     log_y: bool = False
     marks: Sequence[tuple[float, str]] = ()  # labelled vertical lines
+    stacked: bool = False  # the right-hand traces get a panel of their own, below
+    y_range: tuple[float, float] | None = None
     lanes: Sequence[str] = ()  # names in place of 0, 1, 2 ... on the y axis

@@ -66,7 +66,7 @@ class Row:
         relative uncertainty is poor. `show` is the unit for people. `u_a` is a fit's own standard
         error, and replaces the type A part that would be worked out from the readings.
         """
-        plain = value.item() if isinstance(value, np.generic | np.ndarray) else value
+        plain = value.item() if isinstance(value, (np.generic, np.ndarray)) else value
         if plain is None or (isinstance(plain, float) and not math.isfinite(plain)):
             plain = math.nan
         known = None if u_a is None or not math.isfinite(u_a) else float(u_a)

@@ -1,9 +1,10 @@
 """A record as an evaluation reads it: in SI units and degC, and perhaps with errors added."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -83,6 +84,15 @@ class Readings:
         other.nominal, other.shift, other.recorded_points = self, shift, self.recorded_points
         return other
 
+    @contextlib.contextmanager
+    def forgetting(self) -> Iterator[None]:
+        """Keep nothing that `reuse` learns meanwhile, lest thousands of draws fill the memory."""
+        before = dict(self._remembered)
+        try:
+            yield
+        finally:
+            self._remembered = before
+
     def warn(self, text: str) -> None:
         self.warnings[text] = None
 
@@ -136,6 +146,11 @@ class Readings:
     def rows(self, span: Span) -> slice:
         return rows_between(self.time, span.start, span.end)
 
+    def within(self, span: Span) -> "Window":
+        """Only a span and its margins, which makes a stream quicker to read."""
+        margin = self.longest_gap
+        return Window(self, rows_between(self.time, span.start - margin, span.end + margin))
+
     def running(self, values: Array, span: Span | None = None) -> Integral:
         """The integral over time as it grows, with what it left out. It warns of nothing."""
         return integrate(self.time, values, span or self.whole, self.longest_gap, self.record.gaps)
@@ -143,7 +158,10 @@ class Readings:
     def integral(self, values: Array, span: Span | None = None, what: str = "an integral") -> float:
         """Over time. It warns of gaps and bad readings, and is NaN if they take over 5 % of it."""
         span = span or self.whole
-        found = self.running(values, span)
+        return self.vouch_for(self.running(values, span), span, what)
+
+    def vouch_for(self, found: Integral, span: Span, what: str) -> float:
+        """The value of a running integral, with the warnings of `integral`."""
         if found.bridged:
             self.warn(
                 f"{what} in {span.name} bridges {found.bridged} bad readings by straight lines"
@@ -183,6 +201,26 @@ class Readings:
         finally:
             self.series_read |= outer
         return result
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some rows of a record."""
+
+    readings: Readings
+    rows: slice
+
+    def read(self, channels: Channels) -> Array:
+        return self.readings.read(channels, rows=self.rows)
+
+    def filled(self, value: float) -> Array:
+        return np.full(self.rows.stop - self.rows.start, value)
+
+    def padded(self, values: Array) -> Array:
+        """As long as the whole record, and NaN outside these rows."""
+        whole = self.readings.filled(math.nan)
+        whole[self.rows] = values
+        return whole
 
 
 class PointReadings:

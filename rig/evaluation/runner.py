@@ -48,7 +48,7 @@ def run_evaluation(
         explain_missing(found, data)
         try:
             Propagation(evaluation, data, found, model or ErrorModel(record)).fill()
-            warn_if_poor(found, data, evaluation.warn_above)
+            warn_if_poor(found, data, evaluation)
         except Exception as error:
             found.warn(f"the uncertainties could not be worked out: {describe(error)}")
         try:

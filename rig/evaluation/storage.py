@@ -10,6 +10,7 @@ from pydantic import model_validator
 from rig.evaluation.base import Transient
 from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings, Row
+from rig.evaluation.integrals import Integral
 from rig.evaluation.layers import THICKEST_LAYER, Indices, Layers, find_layers
 from rig.evaluation.readings import Readings
 from rig.evaluation.storage_cycle import Stage, add_cycle, add_standing_loss
@@ -77,21 +78,28 @@ class Storage(Transient):
             self.stream.fluid.require("density")
         return self
 
+    def _spans(self, data: Readings, names: list[str]) -> list[Span]:
+        phases = data.record.phases
+        if self.phase or self.start is not None or self.end is not None or not phases:
+            return self.spans(data)
+        present = {phase.name for phase in phases}
+        if named := [name for name in names if name in present]:
+            return [span for name in named for span in data.phases(name) if span.end > span.start]
+        lacking = f"no phase is called {' or '.join(names)}"
+        if not data.whole.complete:
+            data.warn(f"{lacking}; the run ended before them")
+            return []
+        data.warn(f"{lacking}, so every phase counts; name them under 'charge' and so on")
+        apart: list[Span] = []
+        for span in sorted(phases, key=lambda span: (span.start, -span.end)):
+            if span.end > span.start and (not apart or span.start >= apart[-1].end):
+                apart.append(span)
+        return apart
+
     def _plan(self, data: Readings) -> _Plan:
         roles = {name: role for role in _ROLES for name in getattr(self, role)}
-        named = [name for name in roles if any(p.name == name for p in data.record.phases)]
         other: Role = "any" if self.stream or self.power else "rest"
-        if self.phase or self.start is not None or self.end is not None:
-            found = self.spans(data)
-        elif named:
-            found = [span for name in named for span in data.phases(name) if span.end > span.start]
-        elif data.record.phases or not data.whole.complete:
-            data.warn(
-                f"no phase is called {' or '.join(roles)}; name others under 'charge' and so on"
-            )
-            found = []
-        else:
-            found = self.spans(data)
+        found = self._spans(data, list(roles))
         found.sort(key=lambda span: span.start)
         spans = [(span, roles.get(span.name, other)) for span in found]
         if not (self.temperatures and found):
@@ -103,26 +111,28 @@ class Storage(Transient):
         times = np.concatenate([np.linspace(span.start, span.end, _INSTANTS) for span in found])
         return _Plan(spans, layers, layers.rows_at(data, times))
 
-    def _heat_rate(self, data: Readings) -> Array:
-        source = (
-            self.stream.read(data).heat_rate
-            if self.stream
-            else self.power and self.power.read(data)
-        )
-        return data.filled(math.nan) if source is None else np.asarray(source)
+    def _heat_rate(self, data: Readings, span: Span) -> Array:
+        window = data.within(span)
+        if self.stream:
+            return window.padded(self.stream.read(window).heat_rate)
+        return window.padded(self.power.read(window) if self.power else window.filled(math.nan))
+
+    def _passed(self, data: Readings, span: Span) -> Integral:
+        return data.running(data.reuse(self._heat_rate, span), span)
 
     def _heats(self, data: Readings, span: Span, role: Role) -> tuple[float, float]:
         """Into the store and out of it. A phase with a role counts by its net heat."""
-        if role == "rest" or not (self.stream or self.power):
-            return (0.0, 0.0) if role == "rest" else (math.nan, math.nan)
-        rate = data.reuse(self._heat_rate)
-        net = data.integral(rate, span, "the heat")
-        gained = (
-            data.running(rate.clip(0), span).value + 0 * net
-            if role == "any"
-            else np.maximum(net, 0)
-        )
-        return float(gained), float(gained - net)
+        if role == "rest":
+            return 0.0, 0.0
+        net = math.nan
+        if self.stream or self.power:
+            net = data.vouch_for(data.reuse(self._passed, span), span, "the heat")
+        if math.isnan(net):
+            return net, net
+        gained = max(net, 0.0)
+        if role == "any":
+            gained = data.running(data.reuse(self._heat_rate, span).clip(0), span).value
+        return gained, gained - net
 
     def _mean_ambient(self, data: Readings, span: Span) -> float:
         return data.mean(self.ambient.read(data), span) if self.ambient else math.nan
@@ -194,7 +204,7 @@ class Storage(Transient):
         return found
 
     def _stores_cold(self, data: Readings, span: Span) -> bool:
-        running = data.running(data.reuse(self._heat_rate), span).running
+        running = data.reuse(self._passed, span).running
         return bool(running[np.abs(running).argmax()] < 0)
 
     def _add_row(self, row: Row, data: Readings, stage: Stage, sized: bool) -> None:
@@ -214,13 +224,13 @@ class Storage(Transient):
 
     def _power_at_half(self, data: Readings, span: Span) -> float:
         """The mean power while the tenth of the heat around the middle passes."""
-        grown = data.running(data.reuse(self._heat_rate), span)
+        grown = data.reuse(self._passed, span)
         share = np.maximum.accumulate(grown.running / np.float64(grown.value))
         early, late = np.interp([0.45, 0.55], share, grown.time)
         return float(0.1 * grown.value / (late - early)) if grown.value else 0.0
 
     def _add_plateau(self, row: Row, data: Readings, stage: Stage) -> None:
-        rate, span = data.reuse(self._heat_rate), stage.span
+        rate, span = data.reuse(self._heat_rate, stage.span), stage.span
         on_plateau, level = data.nominal.reuse(self._plateau, span), self._level(data)
         lasted = np.float64(data.running(on_plateau, span).value)
         passed = data.running(on_plateau * rate, span).value + 0 * stage.heat
@@ -249,14 +259,14 @@ class Storage(Transient):
         level, centre = self._level(data), self.melting_point or 0.0
         if not self.temperatures:
             # The outlet levels off short of the melting point: where half of the heat has passed.
-            grown = data.running(data.reuse(self._heat_rate), span)
+            grown = data.reuse(self._passed, span)
             half = grown.time[np.argmax(np.abs(grown.running) >= abs(grown.value) / 2)]
             centre = float(np.interp(half, data.time, level))
         return (np.abs(level - centre) <= self.plateau_band).astype(float)
 
     def figures(self, data: Readings, found: Findings) -> list[Figure]:
         plan = data.reuse(self._plan)
-        rate = data.reuse(self._heat_rate) if self.stream or self.power else None
+        rate = self._heat_rate(data, data.whole) if self.stream or self.power else None
         return storage_figures(
             data, self._stages(data, plan), rate, plan.layers, self.stream, self.ambient
         )

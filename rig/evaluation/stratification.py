@@ -1,19 +1,14 @@
 """How well a tank stratifies while its content is exchanged once."""
 
 import math
-from dataclasses import dataclass
-from typing import Annotated, Self
 
 import numpy as np
-from pydantic import model_validator
 
-from rig.evaluation.base import Transient
-from rig.evaluation.exchange import Exchange, breakthrough, read_exchange, unbroken
+from rig.evaluation.exchange import Exchange, breakthrough, read_exchange
 from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings
-from rig.evaluation.layers import THICKEST_LAYER, Indices, Layers, find_layers
 from rig.evaluation.readings import Readings
-from rig.evaluation.streams import Stream, Temperatures
+from rig.evaluation.tank import INSTANTS, Plan, Tank
 from rig.evaluation.tank_figures import (
     indicator_figure,
     outlet_figure,
@@ -21,106 +16,15 @@ from rig.evaluation.tank_figures import (
     profile_figures,
 )
 from rig.physics import stratification as indicators
-from rig.record.dataset import Array, Span
+from rig.record.dataset import Array
 from rig.spec.accuracy import channel_errors
-from rig.spec.fields import Celsius, In
 
-Length = Annotated[float, In("m", positive=True)]
-Height = Annotated[float, In("m")]
-_CELLS = 160
-_INSTANTS = 100  # in one exchanged volume; every fifth is a row of the results
-_ROWS = slice(5, None, 5)
+_ROWS = slice(5, None, 5)  # the instants that are rows of the results
 _STEADY_INLET = 0.2  # K
 _SMALLEST_STEP = 0.5  # K between the inflow and the tank
 
 
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    """What is chosen once, on the readings as they were measured."""
-
-    span: Span
-    layers: Layers
-    rows: Indices  # at the start and at each instant
-    end: float  # of one exchanged volume, or of the span
-    complete: bool
-    cells: Array  # turns layers into cells, from the outlet to the inlet's end
-    inside: Indices  # the layers in the active volume
-
-
-class Stratification(Transient):
-    stream: Stream
-    temperatures: Temperatures
-    height: Length
-    diameter: Length
-    inlet_height: Height
-    outlet_height: Height
-    inlet_bore: Length
-    volume: Annotated[float, In("m3", positive=True)] | None = None
-    threshold: Annotated[float, In("%", positive=True)] = 10.0
-    initial: Celsius | None = None
-    dead_state: Celsius | None = None
-    layer: Length = THICKEST_LAYER
-    wall_thickness: Length | None = None
-    wall_conductivity: Annotated[float, In("W/(m K)", positive=True)] | None = None
-
-    @model_validator(mode="after")
-    def _is_a_tank(self) -> Self:
-        ports = (self.inlet_height, self.outlet_height)
-        if not 0 <= min(ports) < max(ports) <= self.height:
-            raise ValueError("the ports must be at two different heights, from 0 m to 'height'")
-        if self.threshold >= 100:
-            raise ValueError("the outlet cannot change by that much; write a threshold like 10 %")
-        if (self.wall_thickness is None) != (self.wall_conductivity is None):
-            raise ValueError("the wall needs both 'wall_thickness' and 'wall_conductivity'")
-        self.stream.fluid.require("density", "viscosity", "expansion")
-        return self
-
-    @property
-    def _active(self) -> tuple[float, float]:
-        """The heights of the outlet and of the inlet's end. Water beyond the outlet is still."""
-        return self.outlet_height, self.height if self.inlet_height > self.outlet_height else 0.0
-
-    @property
-    def _section(self) -> float:
-        return math.pi * self.diameter**2 / 4
-
-    @property
-    def _volume(self) -> float:
-        return self.volume or self._section * abs(self._active[1] - self._active[0])
-
-    def _plan(self, data: Readings) -> _Plan | None:
-        if lacking := [n for n in self.temperatures if data.record.columns[n].height is None]:
-            raise ValueError(f"'{lacking[0]}' has no height; give 'height' to each sensor")
-        if not (spans := self.spans(data)):
-            return None
-        if len(spans) > 1:
-            data.warn(f"phase '{self.phase}' ran {len(spans)} times; this is the first of them")
-        span = unbroken(data, self.stream, spans[0])
-        fed = data.reuse(read_exchange, self.stream, span)
-        if len(fed.time) < 2 or fed.mass[-1] <= 0:
-            data.warn(f"nothing was seen to flow into the tank during {span.name}")
-            return None
-        layers = find_layers(data, self.temperatures, span, self.layer)
-        low, high = sorted(self._active)
-        inside = np.flatnonzero((layers.heights >= low) & (layers.heights <= high))
-        if len(inside) < 3:
-            raise ValueError("fewer than three layers of sensors lie between the ports; add more")
-        mass = self._volume * self.stream.fluid.density(fed.warmth[-1] / fed.mass[-1])
-        reached = fed.mass[-1] / mass
-        # A run that is timed for exactly one volume may fall short of it by a hair.
-        complete = bool(reached >= 0.99)
-        if not complete:
-            data.warn(f"only {reached:.2f} of the volume was exchanged; the means need a whole one")
-        times = fed.when(np.linspace(0, 1, _INSTANTS + 1) * mass)
-        times[0] = fed.time[0]
-        end = float(np.nan_to_num(times[-1], nan=fed.time[-1]))
-        rows = layers.rows_at(data, np.nan_to_num(times, nan=end) if complete else times)
-        centres = np.linspace(*self._active, 2 * _CELLS + 1)[1::2]
-        cells = np.array(
-            [np.interp(centres, layers.heights[inside], x) for x in np.eye(len(inside))]
-        )
-        return _Plan(span, layers, rows, end, complete, cells, inside)
-
+class Stratification(Tank):
     def evaluate(self, data: Readings) -> Findings:
         found = Findings()
         if (plan := data.nominal.reuse(self._plan)) is None:
@@ -133,6 +37,8 @@ class Stratification(Transient):
         flow = float(mass_fed / (plan.end - fed.time[0]))
         found.add("inlet_temperature", inlet, "degC", "Inlet temperature")
         found.add("initial_temperature", initial, "degC", "Initial temperature")
+        worst = np.abs(fed.inlet[fed.time <= plan.end] - inlet).max()
+        found.add("inlet_deviation", worst, "K", "Worst deviation of the inlet")
         found.add("mass_flow", flow, "kg/s", "Mass flow")
         if abs(inlet - initial) < _SMALLEST_STEP:
             found.warn("the inflow is about as warm as the tank, so there are no layers to judge")
@@ -143,11 +49,11 @@ class Stratification(Transient):
         self._outflow(found, plan, fed, inlet, initial)
         self._profiles(found, data, plan, profiles, inlet, initial)
         if data is data.nominal and math.isfinite(initial):
-            self._check_conditions(found, data, plan, profiles[0], inlet, initial)
+            self._check_conditions(found, data, profiles[0], inlet, initial)
         return found
 
     def _inflow(self, found: Findings, flow: float, inlet: float, initial: float) -> None:
-        fluid, distance = self.stream.fluid, abs(self.inlet_height - self.outlet_height)
+        fluid, distance = self.stream.fluid, self._port_distance
         sizes = {"bore": self.inlet_bore, "port_distance": distance, "diameter": self.diameter}
         numbers = indicators.inlet_numbers(fluid, flow, inlet, initial, **sizes)
         found.add("richardson", numbers.richardson, "", "Richardson number", main=True)
@@ -164,7 +70,7 @@ class Stratification(Transient):
             found.add("effective_conductivity", both, "W/(m K)", "Effective conductivity")
 
     def _outflow(
-        self, found: Findings, plan: _Plan, fed: Exchange, inlet: float, initial: float
+        self, found: Findings, plan: Plan, fed: Exchange, inlet: float, initial: float
     ) -> None:
         progress = (fed.outlet - initial) / (inlet - initial)
         passed = breakthrough(fed.time, progress, self.threshold / 100)
@@ -174,9 +80,9 @@ class Stratification(Transient):
             )
         density = self.stream.fluid.density(inlet)
         plug = fed.at(fed.mass, passed) / density / self._section
-        distance = abs(self.inlet_height - self.outlet_height)
+        distance = self._port_distance
         found.add("reaction_time", passed - fed.time[0], "s", "Reaction time", main=True)
-        found.add("threshold", self.threshold / 100, "", "Its threshold", show="%")
+        found.add("threshold", self.threshold / 100, "", "Threshold of the reaction time", show="%")
         found.add("penetration_depth", float(distance - plug), "m", "Penetration depth")
         extracted = float(plug / distance)
         found.add(
@@ -192,7 +98,7 @@ class Stratification(Transient):
         self,
         found: Findings,
         data: Readings,
-        plan: _Plan,
+        plan: Plan,
         profiles: Array,
         inlet: float,
         initial: float,
@@ -212,7 +118,7 @@ class Stratification(Transient):
         # Where the inlet zone stays far from the inlet temperature, the limit follows the profile.
         limits = np.minimum(scaled.max(axis=1) / 0.9, 1) / 2
         steepest = gradients.max(axis=1)
-        distance = abs(self.inlet_height - self.outlet_height)
+        distance = self._port_distance
         capacity = mass * self.stream.fluid.mean_heat_capacity(inlet, initial)
         series = {
             "time": times - fed.time[0],
@@ -221,21 +127,21 @@ class Stratification(Transient):
             "stored_heat": capacity * step * scaled.mean(axis=1),
             "stored_exergy": capacity * held,
             "stratification_number": steepest * distance,
-            "lost_height": indicators.lost_height(scaled, limits) * abs(np.diff(self._active)),
+            "lost_height": indicators.lost_height(scaled, limits) * np.ptp(self._active),
             "first_law_efficiency": scaled.mean(axis=1) / exchanged,
             "mix_efficiency": indicators.mix_efficiency(scaled),
             "exergy_efficiency": (held - before) / supplied,
         }
         _add_instants(found, series)
-        half = _INSTANTS // 2
+        half = INSTANTS // 2
         number = series["stratification_number"][_ROWS].mean()
         found.add("stratification_number", number, "", "Stratification number", main=True)
         found.add("thermocline", 1 / steepest[half], "m", "Thermocline thickness at half time")
         found.add("lost_height", series["lost_height"][half], "m", "Equivalent lost height")
         found.add(
-            "lost_height_limit", initial + limits[half] * step, "degC", "Its limit temperature"
+            "lost_height_limit", initial + limits[half] * step, "degC", "Limit for the lost height"
         )
-        found.add("lost_height_time", series["time"][half], "s", "Its instant")
+        found.add("lost_height_time", series["time"][half], "s", "Instant of the lost height")
         for name in ("first_law_efficiency", "mix_efficiency", "exergy_efficiency"):
             over_run = series[name][1:]
             defined = over_run[np.isfinite(over_run)]
@@ -243,17 +149,9 @@ class Stratification(Transient):
             found.add(name, mean, "", _INSTANT_COLUMNS[name][1], main=True, show="%")
 
     def _check_conditions(
-        self,
-        found: Findings,
-        data: Readings,
-        plan: _Plan,
-        start: Array,
-        inlet: float,
-        initial: float,
+        self, found: Findings, data: Readings, start: Array, inlet: float, initial: float
     ) -> None:
-        fed, step = data.reuse(read_exchange, self.stream, plan.span), abs(inlet - initial)
-        worst = float(np.abs(fed.inlet[fed.time <= plan.end] - inlet).max())
-        found.add("inlet_deviation", worst, "K", "Worst deviation of the inlet")
+        step, worst = abs(inlet - initial), found["inlet_deviation"].number
         if worst > _STEADY_INLET:
             found.warn(
                 f"the inlet strayed {worst:.2f} K from its mean; the indicators assume 0.2 K"
@@ -263,7 +161,8 @@ class Stratification(Transient):
                 f"the tank began with {np.ptp(start):.1f} K between its layers; the indicators "
                 "assume a uniform start, so mix it first"
             )
-        if (inlet > initial) != (self.inlet_height > self.outlet_height) and inlet + initial > 8:
+        lighter = self.stream.fluid.density(inlet) < self.stream.fluid.density(initial)
+        if lighter != (self.inlet_height > self.outlet_height):
             found.warn("buoyancy mixes this inflow through the tank; check the ports' heights")
         for name in self.stream.outlet.channels:
             column, reading = data.record.columns[name], data.read(name, data.unit(name))
@@ -280,7 +179,7 @@ class Stratification(Transient):
             return []
         fed = data.reuse(read_exchange, self.stream, plan.span)
         return [
-            *profile_figures(data, plan.layers, plan.span, plan.rows[:: _INSTANTS // 10]),
+            *profile_figures(data, plan.layers, plan.span, plan.rows[:: INSTANTS // 10]),
             outlet_figure(fed, found),
             indicator_figure(found),
             *penetration_figure(found),

@@ -16,6 +16,9 @@ from rig.record.dataset import Array
 SCATTER = "scatter of the readings"
 _PATTERNS = 8  # runs for the scatter of one channel's points
 _FEWEST_NOISES, _MOST_NOISES = 4, 32
+_MOST_NOISY_ROWS = 400_000  # bounds the work on a long record
+_CROWD = 16
+_POOL = 10_000
 _NOTABLE = 0.1  # of the type B variance
 _MOST_FAILED_DRAWS = 0.05
 
@@ -52,8 +55,9 @@ class Propagation:
         type_b = list(self._type_b())
         known = sum((line.variance for line in type_b), np.zeros(len(self.nominal)))
         scatter = self._point_variance() + self._series_variance(known)
+        sources = _by_source(type_b)
         for index, (key, value) in enumerate(self.values.items()):
-            shares = _shares(type_b, index)
+            shares = [Share(name, u[index], basis) for name, basis, u in sources if u[index]]
             if value.missing or not (shares or value.u_a):
                 continue
             if any(math.isnan(share.u) for share in shares):
@@ -76,7 +80,8 @@ class Propagation:
             moved = {key: getattr(evaluation, key) + by for key, by in keys.items()}
             evaluation = evaluation.model_copy(update=moved)
         try:
-            found = dict(evaluation.evaluate(self.data.shifted(shift)).entries())
+            with self.data.forgetting():
+                found = dict(evaluation.evaluate(self.data.shifted(shift)).entries())
         except (ArithmeticError, ValueError):  # the shifted readings have no solution
             found = {}
         numbers = [found[key].number if key in found else math.nan for key in self.values]
@@ -84,8 +89,13 @@ class Propagation:
         return change
 
     def _type_b(self) -> Iterator[_Line]:
+        groups = self.data.record.groups.values()
+        crowd = {name for members in groups if len(members) >= _CROWD for name in members}
         for cause in self.causes:
-            up, down = (self._change(Shift(self.model, {cause: sign})) for sign in (1.0, -1.0))
+            up = self._change(Shift(self.model, {cause: 1.0}))
+            # One sensor among many moves a result too little for curvature to show.
+            one_side = cause.name in crowd and not np.isnan(up[np.isfinite(self.nominal)]).any()
+            down = -up if one_side else self._change(Shift(self.model, {cause: -1.0}))
             yield _Line(cause.name, cause.error.text, _central(up, down) ** 2)
         for key, error in self.evaluation.key_errors:
             still = Shift(self.model, {})
@@ -123,15 +133,21 @@ class Propagation:
             if record.columns[name].role in ("input", "formula")
         }
         scales = {name: scale for name, scale in scales.items() if scale}
-        pool = self.generator.standard_normal(3 * count + 100_000 if scales else 0)
         while True:
-            starts = {name: self.generator.integers(len(pool) - count) for name in scales}
-            yield {name: (scales[name], pool[at : at + count]) for name, at in starts.items()}
+            # Series take overlapping parts of one pool; random signs keep them uncorrelated.
+            pool = self.generator.standard_normal(count + _POOL if scales else 0)
+            starts = self.generator.integers(_POOL, size=len(scales))
+            signs = self.generator.choice([-1.0, 1.0], len(scales))
+            yield {
+                name: (sign * scale, pool[start : start + count])
+                for (name, scale), start, sign in zip(scales.items(), starts, signs, strict=True)
+            }
 
     def _series_variance(self, type_b: Array) -> Array:
         """A rough estimate from a few patterns, refined if it matters to a main result."""
         main = np.array([value.main and value.u_a is None for value in self.values.values()])
         watched = (main if main.any() else True) & (type_b > 0)
+        most = min(_MOST_NOISES, _MOST_NOISY_ROWS // max(len(self.data.time), 1))
         squares = np.zeros(len(self.nominal))
         for count, noise in enumerate(self._noises(), 1):
             if noise:
@@ -139,7 +155,7 @@ class Propagation:
                 up, down = (self._change(Shift(self.model, {}, n)) for n in (noise, opposite))
                 squares += np.nan_to_num(_central(up, down)) ** 2
             matters = (watched & (squares / count > _NOTABLE * type_b)).any()
-            if count >= (_MOST_NOISES if matters else _FEWEST_NOISES):
+            if count >= max(_FEWEST_NOISES, most if matters else 0):
                 break
         return squares / count
 
@@ -177,17 +193,16 @@ def _central(up: Array, down: Array) -> Array:
     return np.where(np.isnan(up), -down, np.where(np.isnan(down), up, (up - down) / 2))
 
 
-def _shares(lines: list[_Line], index: int) -> list[Share]:
-    """The lines that reach one result, joined for each sensor."""
+def _by_source(lines: list[_Line]) -> list[tuple[str, str, list[float]]]:
+    """Each source, its accuracies as written, and its standard uncertainty in every result."""
     joined: dict[str, list[_Line]] = {}
     for line in lines:
-        if line.variance[index] != 0:
-            joined.setdefault(line.source, []).append(line)
+        joined.setdefault(line.source, []).append(line)
     return [
-        Share(
+        (
             source,
-            math.sqrt(sum(line.variance[index] for line in own)),
-            "; ".join(line.basis for line in own),
+            "; ".join(line.basis for line in own if line.variance.any()),
+            np.sqrt(np.sum([line.variance for line in own], axis=0)).tolist(),
         )
         for source, own in joined.items()
     ]

@@ -86,7 +86,7 @@ class Chart:
             times = np.concatenate([np.asarray(t.x, dtype=float) for t in figure.traces])
             times = times[np.isfinite(times)]
             self.ends = (float(times.min()), float(times.max())) if len(times) else (0.0, 1.0)
-            units = ((432_000, 86400, "d"), (10_800, 3600, "h"), (300, 60, "min"))
+            units = ((432_000, 86400, "d"), (7200, 3600, "h"), (300, 60, "min"))
             handy = (unit[1:] for unit in units if self.ends[1] - self.ends[0] >= unit[0])
             self.scale, name = next(handy, (1, "s"))
             self.x_title = f"Time [{name}]"
@@ -153,9 +153,10 @@ class Chart:
                 "size": 13,
                 "color": "#222",
             },
-            "margin": {"l": 64, "r": 24, "t": 26, "b": 48},
+            "margin": {"l": 64, "r": 36, "t": 24, "b": 48},
             "showlegend": len(lines) > 1,
-            "legend": {"orientation": "h", "yanchor": "bottom", "y": 1.02, "x": 0},
+            "legend": {"orientation": "h", "yanchor": "bottom", "y": 1.06, "x": 0},
+            "modebar": {"orientation": "v", "bgcolor": "rgba(0,0,0,0)"},
             "hovermode": "closest",
             "hoverlabel": {"namelength": -1},
             "xaxis": _axis(self.x_title, figure.log_x),
@@ -169,7 +170,13 @@ class Chart:
             layout["showlegend"] = False
         if any(trace.right for trace in lines):
             own = {"overlaying": "y", "side": "right", "showgrid": False, "tickmode": "auto"}
+            if figure.stacked:
+                own = {"domain": [0, 0.27]}
+                layout["yaxis"]["domain"], layout["xaxis"]["anchor"] = [0.33, 1], "y2"
+                layout["xaxis"]["mirror"] = "all"
             layout["yaxis2"] = _axis(figure.y_right, False) | own
+        if figure.y_range and not figure.log_y:
+            layout["yaxis"]["range"] = list(figure.y_range)
         if self.timed:
             layout["xaxis"]["range"] = [end / self.scale for end in self.ends]
             self._add_phases(layout)
@@ -188,7 +195,7 @@ class Chart:
             start, end = max(phase.start, first), min(phase.end, last)
             if end - start > 0.98 * (last - first):
                 continue
-            fill = "rgba(90,110,140,0.10)" if number % 2 == 0 else "rgba(90,110,140,0.04)"
+            fill = "rgba(90,110,140,0.09)" if number % 2 == 0 else "rgba(90,110,140,0.03)"
             box = {"type": "rect", "x0": start / self.scale, "x1": end / self.scale, **_UPRIGHT}
             layout["shapes"].append(
                 box | {"fillcolor": fill, "line": {"width": 0}, "layer": "below"}
@@ -213,9 +220,8 @@ def _label(x: float, text: str, colour: str, *, top: bool) -> dict[str, Any]:
         "y": 1 if top else 0,
         "yref": "paper",
         "xanchor": "left",
-        "yanchor": "top" if top else "bottom",
+        "yanchor": "bottom",
         "text": _plain(text),
         "showarrow": False,
-        "bgcolor": "rgba(255,255,255,0.65)",
         "font": {"size": 11, "color": colour},
     }

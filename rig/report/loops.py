@@ -48,13 +48,13 @@ def score_loops(data: Dataset) -> list[LoopScore]:
     steps[steps > usual_longest_gap(data.time)] = 0
     stretches = {WHOLE: steps}
     for name in dict.fromkeys(phase.name for phase in data.phases):
-        stretches[name] = steps * during(data, [p for p in data.phases if p.name == name])
-    stretches["while measuring"] = steps * during(data, data.points)
+        stretches[name] = steps * _during(data, [p for p in data.phases if p.name == name])
+    stretches["while measuring"] = steps * _during(data, data.points)
     scores = (_score(data, loop, *stretch) for loop in loops for stretch in stretches.items())
     return [score for score in scores if score]
 
 
-def during(data: Dataset, spans: Sequence[Span | Point]) -> NDArray[np.bool_]:
+def _during(data: Dataset, spans: Sequence[Span | Point]) -> NDArray[np.bool_]:
     inside = np.zeros(len(data.time), dtype=bool)
     for span in spans:
         rows = rows_between(data.time, span.start, span.end)

@@ -33,7 +33,7 @@ class Display:
         if value.missing:
             return "no value"
         number = value.number * self.factor + self.offset
-        if value.u:
+        if value.u and value.u > 1e-8 * abs(value.number):  # less is only rounding
             return with_uncertainty(number, COVERAGE * value.u * self.factor)
         return f"{number:.2f}" if self.unit == "degC" else significant(number)
 
@@ -69,7 +69,6 @@ def significant(number: float, digits: int = 4) -> str:
 
 def with_uncertainty(number: float, expanded: float) -> str:
     """Two digits of the uncertainty, and the value to the same place (GUM 7.2.6)."""
-    expanded = max(expanded, 1e-8 * abs(number))
     places = 1 - _power(expanded, 2)
     power = _power(max(abs(number), expanded), 6)
     if -4 <= power < 6:
@@ -95,6 +94,12 @@ def typeset_number(text: str) -> str:
 def typeset_unit(unit: str) -> str:
     raised = re.sub(r"(?<=[a-zK])[234]\b", lambda match: match[0].translate(_SUPERSCRIPTS), unit)
     return raised.replace("degC", "°C").replace("degF", "°F")
+
+
+def typeset(value: Value) -> str:
+    display = display_for([value])
+    unit = "" if value.missing else typeset_unit(display.unit)
+    return f"{typeset_number(display.text(value))} {unit}".strip()
 
 
 def clock(seconds: float) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from rig.evaluation.figures import TIME, Figure, Trace
 from rig.evaluation.readings import ALL, rows_between
 from rig.record.dataset import Column, Dataset, Event
-from rig.report.loops import during, error_unit, recorded_loops
+from rig.report.loops import error_unit, recorded_loops
 from rig.spec.units import unit
 
 _BEFORE_TRIP, _AFTER_TRIP = 600.0, 600.0
@@ -59,7 +59,9 @@ def trends(data: Dataset, rows: slice = ALL, marks: Sequence[Event] = ()) -> lis
             for place, column in enumerate(columns)
         ]
         subject = group or (columns[0].name if len(columns) == 1 else "")
-        title = f"{name}: {subject}" if subject else f"{name}s"
+        title = (
+            f"{name}s" if not subject else name if subject == name.lower() else f"{name}: {subject}"
+        )
         caption = "From the lowest sensor in blue to the highest in red." if by_height else ""
         axis = f"{name} [{own_unit}]" if own_unit else name
         figures.append(Figure(title, TIME, axis, traces, caption, marks=lines))
@@ -102,13 +104,20 @@ def loop_figures(data: Dataset) -> Iterator[Figure]:
             traces.append(Trace("demand", data.time, data.values[demand], right=True, colour=4))
             right = f"Demand [{data.columns[demand].unit.name or '-'}]"
         axis = f"{loop.measure} [{data.columns[loop.measure].unit.name or '-'}]"
-        yield Figure(f"Loop {loop.name}", TIME, axis, traces, y_right=right)
-        error = np.where(during(data, data.phases), measured - wanted, np.nan)
-        if np.isfinite(error).any():
-            axis = f"Error [{error_unit(data, loop) or '-'}]"
-            trace = Trace("error", data.time, error)
-            caption = "Reading less set point, during the phases."
-            yield Figure(f"Error of loop {loop.name}", TIME, axis, [trace], caption)
+        yield Figure(f"Loop {loop.name}", TIME, axis, traces, y_right=right, stacked=True)
+        error = measured - wanted
+        if len(sizes := np.abs(error[np.isfinite(error)])):
+            # Scaled to the time at the set point, beside which a start is huge.
+            reach = min(1.1 * sizes.max(), 6 * np.percentile(sizes, 70)) or sizes.max() or 1.0
+            off_scale = " Larger errors leave the scale." if sizes.max() > reach else ""
+            yield Figure(
+                f"Error of loop {loop.name}",
+                TIME,
+                f"Error [{error_unit(data, loop) or '-'}]",
+                [Trace("error", data.time, error)],
+                f"Reading less set point.{off_scale}",
+                y_range=(-float(reach), float(reach)),
+            )
 
 
 def first_cause(data: Dataset) -> Event | None:

@@ -14,12 +14,14 @@ from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Row, Value
 from rig.record.dataset import Column, Dataset
 from rig.report import overview
+from rig.report.budgets import budgets
 from rig.report.charts import Chart
 from rig.report.conclusion import Conclusion
 from rig.report.numbers import (
     clock,
     display_for,
     significant,
+    typeset,
     typeset_number,
     typeset_unit,
     value_text,
@@ -33,7 +35,7 @@ _VERDICTS = {
     "interrupted": ("bad", "Interrupted: the record has no end"),
     "unsafe": ("bad", "Safe state NOT confirmed: check the rig"),
 }
-_MOST_ROWS, _MOST_EVENTS, _MOST_SHARES, _COLUMNS_ON_A_PAGE = 200, 600, 6, 6
+_MOST_ROWS, _MOST_EVENTS, _COLUMNS_ON_A_PAGE = 200, 600, 6
 _ROUTINE = ("step", "action", "note", "block", "quality")
 
 
@@ -41,14 +43,6 @@ _ROUTINE = ("step", "action", "note", "block", "quality")
 class Table:
     headings: list[tuple[str, str]]  # a name and a unit
     rows: list[list[str]]
-
-
-@dataclass(frozen=True)
-class Budget:
-    title: str
-    text: str
-    interval: str
-    lines: list[tuple[str, str, str, float]]  # source, basis, contribution, share of the variance
 
 
 @dataclass
@@ -62,7 +56,11 @@ class Charts:
         added = []
         for figure in figures:
             if figure.traces:
-                self.drawn.append(Chart(figure, self.conclusion.data).as_json())
+                try:
+                    self.drawn.append(Chart(figure, self.conclusion.data).as_json())
+                except (ValueError, TypeError, IndexError) as error:  # a lab's own may be faulty
+                    self.drawn.append({"data": [], "layout": {"annotations": []}})
+                    figure = replace(figure, caption=f"It cannot be drawn: {error}")
                 added.append((len(self.drawn), figure))
         return added
 
@@ -100,48 +98,6 @@ def tables(rows: Sequence[Row]) -> list[Table]:
         )
         for part in (columns[start : start + _COLUMNS_ON_A_PAGE] for start in parts)
     ]
-
-
-def typeset(value: Value) -> str:
-    display = display_for([value])
-    unit = "" if value.missing else typeset_unit(display.unit)
-    return f"{typeset_number(display.text(value))} {unit}".strip()
-
-
-def budgets(whole: Row, rows: Sequence[Row]) -> list[Budget]:
-    """Of each main result, and of each main column at the row where it is least certain."""
-    chosen = {value.label or name: value for name, value in whole.values.items() if value.main}
-    for name in dict.fromkeys(n for row in rows for n, value in row.values.items() if value.main):
-        known = [(n, row) for n, row in enumerate(rows, 1) if name in row and row[name].u]
-        if known:
-            number, row = max(known, key=lambda item: _relative(item[1][name]))
-            chosen[f"{row[name].label or name}, {row.label or f'point {number}'}"] = row[name]
-    return [_budget(title, value) for title, value in chosen.items() if value.u and value.budget]
-
-
-def _relative(value: Value) -> float:
-    return (value.u or 0.0) / (abs(value.number) or 1.0)
-
-
-def _budget(title: str, value: Value) -> Budget:
-    display = display_for([value])
-    unit = "K" if display.unit == "degC" else typeset_unit(display.unit)
-    total = sum(share.u**2 for share in value.budget)
-    parts = [(share.source, share.basis, share.u) for share in value.budget]
-    if len(parts) > _MOST_SHARES:
-        parts, rest = parts[: _MOST_SHARES - 1], parts[_MOST_SHARES - 1 :]
-        parts.append((f"{len(rest)} others", "", sum(u**2 for *_, u in rest) ** 0.5))
-    lines = [
-        (
-            source,
-            basis,
-            f"{typeset_number(significant(u * display.factor, 2))} {unit}",
-            u**2 / total,
-        )
-        for source, basis, u in parts
-    ]
-    ends = (significant(end * display.factor + display.offset) for end in value.interval or ())
-    return Budget(title, typeset(value), " to ".join(map(typeset_number, ends)), lines)
 
 
 def _accuracy_text(written: Any) -> str:

@@ -90,7 +90,7 @@ def test_only_the_named_phases_count_and_an_unfinished_one_is_said():
 
 
 def lumped_cycle(sign, drawn):
-    """1 MJ/K that loses 5 W/K, under 1 kW for 10 h, then none for 20 h, then `drawn` seconds of 1 kW."""
+    """1 MJ/K that loses 5 W/K, charged at 1 kW for 10 h, left for 20 h, then drawn at 1 kW."""
     tau, ends = 2e5, np.cumsum([0, 36_000, 72_000, drawn])
     times, excesses, powers, excess = [], [], [], 0.0
     for start, end, power in zip(ends, ends[1:], (1000, 0, -1000), strict=False):
@@ -173,7 +173,7 @@ def test_a_melting_store():
     ("keys", "remedy"),
     [
         ({}, "add 'stream' or 'power'"),
-        ({"stream": STREAM | {"flow": "t_in"}}, "name a channel in kg/s or m3/s"),
+        ({"stream": STREAM | {"flow": "t_in"}}, "in kg/s or m3/s"),
         ({"stream": STREAM | {"flow": "5 l/h"}}, "has no density"),
         ({"stream": STREAM | {"outlet": "t_in"}}, "two different channels"),
         ({"stream": STREAM | {"outlet": "tout"}}, "did you mean 't_out'"),
