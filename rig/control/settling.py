@@ -9,6 +9,7 @@ from rig.control.settling_swing import find_swing
 from rig.control.settling_target import hold
 
 _FEWEST_POINTS = 12
+_NEGLIGIBLE = 1e-12
 _POINTS_FOR_SWINGS = 512
 _RISK_TO_ACCEPT = 0.05
 _RISK_TO_WITHDRAW = 0.3
@@ -35,30 +36,44 @@ class Settling:
     """Watches one signal. `slowest` is the longest time constant that it can have, in seconds.
 
     With a `target`, a loop is holding the signal, which must be at that value and staying there.
+    A `relative` tolerance is a fraction of the target, or else of the signal's present level.
     """
 
-    def __init__(self, tolerance: float, slowest: float, target: float | None = None) -> None:
+    def __init__(
+        self,
+        tolerance: float,
+        slowest: float,
+        target: float | None = None,
+        *,
+        relative: bool = False,
+    ) -> None:
         if not (0 < tolerance < math.inf and 0 < slowest < math.inf):
             raise ValueError("the tolerance and the slowest time constant must be above zero")
         self._tolerance = tolerance
+        self._fraction = tolerance if relative else None
         self._slowest = slowest
         self._target = target
         self._history = History(span=2 * slowest, longest_gap=_SHORTEST_WATCH * slowest)
         self._verdict = NO_READINGS
         self._interruption: Verdict | None = None
-        self._due = -math.inf
+        self._now = self._reviewed = self._due = -math.inf
         self._centre = 0.0
         self._reach = math.inf
 
     @property
     def verdict(self) -> Verdict:
-        return self._interruption or self._verdict
+        verdict = self._interruption or self._verdict
+        if not verdict.time_left:
+            return verdict
+        time_left = max(verdict.time_left - (self._now - self._reviewed), self._due - self._now)
+        return Verdict(False, verdict.reason, time_left, verdict.heading)
 
     def add(self, time: float, value: float) -> None:
         """Take a fresh reading; NaN stands for a bad one."""
         if not (abs(value) < 1e100 and math.isfinite(time)):
             self._interruption = NO_READINGS
             return
+        self._now = time
         if not self._history.add(time, value):
             self._verdict, self._due, self._reach = _TOO_EARLY, time, math.inf
         if time >= self._due and len(self._history) >= _FEWEST_POINTS:
@@ -71,6 +86,9 @@ class Settling:
     def _review(self, time: float) -> None:
         times, values = self._history.recent()
         watched = float(times[-1] - times[0])
+        if self._fraction:
+            level = float(values[-_FEWEST_POINTS:].mean()) if self._target is None else self._target
+            self._tolerance = self._fraction * max(abs(level), _NEGLIGIBLE)
         if self._target is None:
             verdict = self._judge_free(times, values)
         else:
@@ -83,6 +101,7 @@ class Settling:
                 scatter_of_means(values, 1), 2 * scatter_of_means(values, 1 + len(values) // 400)
             )
             self._reach = self._tolerance + self._resolution() + 3 * noise
+        self._reviewed = time
         self._due = time + self._pause(watched, watched / (len(times) - 1))
 
     def _pause(self, watched: float, interval: float) -> float:

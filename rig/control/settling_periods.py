@@ -1,6 +1,6 @@
 """Finds the steady periods of a finished log with the detector that a live run uses."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import reduce
 
 import numpy as np
@@ -14,15 +14,22 @@ _FEWEST_READINGS = 8
 
 
 def steady_periods(
-    time: Floats, signals: Mapping[str, Floats], tolerances: Mapping[str, float], slowest: float
+    time: Floats,
+    signals: Mapping[str, Floats],
+    tolerances: Mapping[str, float],
+    slowest: float,
+    relative: Collection[str] = (),
 ) -> list[Period]:
     """Start and end of each span in which every signal named in `tolerances` is steady.
 
-    With hindsight a period starts when the signal arrived, before that could be known.
+    With hindsight a period starts when the signal arrived, before that could be known. The
+    tolerances named in `relative` are fractions of the signal's level.
     """
     time = np.asarray(time, dtype=float)
     each = [
-        _periods_of(time, np.asarray(signals[name], dtype=float), tolerance, slowest)
+        _periods_of(
+            time, np.asarray(signals[name], dtype=float), tolerance, slowest, name in relative
+        )
         for name, tolerance in tolerances.items()
     ]
     shared = reduce(_overlaps, each) if each else []
@@ -34,7 +41,22 @@ def steady_periods(
     ]
 
 
-def _periods_of(time: Floats, values: Floats, tolerance: float, slowest: float) -> list[Period]:
+def first_acceptance(
+    time: Floats, signals: Mapping[str, Floats], detectors: Mapping[str, Settling]
+) -> float | None:
+    """When all the detectors first agree, if each is fed its signal as in a live run."""
+    columns = [signals[name].tolist() for name in detectors]
+    for moment, *row in zip(time.tolist(), *columns, strict=True):
+        for detector, value in zip(detectors.values(), row, strict=True):
+            detector.add(moment, value)
+        if all(detector.verdict.steady for detector in detectors.values()):
+            return float(moment)
+    return None
+
+
+def _periods_of(
+    time: Floats, values: Floats, tolerance: float, slowest: float, relative: bool
+) -> list[Period]:
     good = np.isfinite(values) & np.isfinite(time)
     time, values = time[good], values[good]
     if len(time) < _FEWEST_READINGS:
@@ -45,30 +67,31 @@ def _periods_of(time: Floats, values: Floats, tolerance: float, slowest: float) 
     return [
         (float(times[first]), float(times[last]))
         for times, part in zip(np.split(time, gaps), np.split(values, gaps), strict=True)
-        for first, last in _spans(times, part, tolerance, slowest, interval)
+        for first, last in _spans(times, part, tolerance, slowest, relative, interval)
     ]
 
 
 def _spans(
-    time: Floats, values: Floats, tolerance: float, slowest: float, interval: float
+    time: Floats, values: Floats, tolerance: float, slowest: float, relative: bool, interval: float
 ) -> list[tuple[int, int]]:
     """Grow each acceptance both ways for as long as the signal stays near its level."""
-    headings = _accepted_headings(time, values, tolerance, slowest)
+    headings = _accepted_headings(time, values, Settling(tolerance, slowest, relative=relative))
     accepted = np.flatnonzero(np.isfinite(headings))
     if not len(accepted):
         return []
-    count = _smoothing(values, tolerance, max(slowest / 16 / interval, 16))
+    bands = tolerance * (np.abs(headings) if relative else np.ones(len(time)))
+    count = _smoothing(values, float(np.median(bands[accepted])), max(slowest / 16 / interval, 16))
     smooth = moving_mean(values, count)
     spans: list[tuple[int, int]] = []
     free = 0
     for index in accepted.tolist():
-        place = index - count + 1
-        if place < free or abs(smooth[place] - headings[index]) > tolerance:
+        place, band = index - count + 1, bands[index]
+        if place < free or abs(smooth[place] - headings[index]) > band:
             continue
-        first, last = _run_near(smooth[free:], place - free, headings[index], tolerance)
+        first, last = _run_near(smooth[free:], place - free, headings[index], band)
         # A wandering signal may have been accepted off its middle.
         middle = float(smooth[free + first : free + last + 1].mean())
-        wider = _run_near(smooth[free:], place - free, middle, tolerance)
+        wider = _run_near(smooth[free:], place - free, middle, band)
         if wider[1] - wider[0] > last - first:
             first, last = wider
         # A mean lets in the edge of a step, so the readings of the outermost means are left out.
@@ -88,9 +111,8 @@ def _run_near(values: Floats, place: int, level: float, tolerance: float) -> tup
     return int(edges[after - 1]) + 1, int(edges[after]) - 1
 
 
-def _accepted_headings(time: Floats, values: Floats, tolerance: float, slowest: float) -> Floats:
+def _accepted_headings(time: Floats, values: Floats, detector: Settling) -> Floats:
     """The final value as estimated at each reading; NaN while the signal is not steady."""
-    detector = Settling(tolerance, slowest)
     headings = np.full(len(time), np.nan)
     for index, (moment, value) in enumerate(zip(time.tolist(), values.tolist(), strict=True)):
         detector.add(moment, value)

@@ -75,6 +75,11 @@ def test_says_where_the_signal_is_heading_and_when():
     assert verdict.time_left == pytest.approx(900 * math.log(8 / TOLERANCE) - 2500, rel=0.5)
 
 
+def test_time_left_counts_down_between_fits():
+    left = [verdict.time_left for _, verdict in verdicts((8 * np.exp(-T / 900) + noise())[:2500])]
+    assert np.median(np.diff(left[2000:])) == pytest.approx(-1)
+
+
 def test_constant_signal_is_accepted_once_a_dead_time_is_ruled_out():
     assert 360 <= accepted(np.full(1000, 21.5)) < 400
 
