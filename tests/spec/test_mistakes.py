@@ -1,0 +1,111 @@
+import pytest
+from heater import files
+
+import rig
+from rig.jobs import load_job
+
+
+def problems(sequence, **options):
+    with pytest.raises(rig.InputError) as caught:
+        rig.check(sequence, **options)
+    return [str(problem).replace(str(sequence.parent), "")[1:] for problem in caught.value.problems]
+
+
+def test_every_mistake_is_reported_at_once_with_its_line(tmp_path):
+    steps = """
+    - set: {pmup: on}
+    - wait: {until: flow > 5}
+    - sweep:
+        over: {level: [30 degC, 70 degC]}
+        steps:
+          - set: {inlet: $level}
+          - stedy: {within: {t: 0.1 K}}
+          - measure: {for: 3 kg}
+    """
+    edits = {"a": ("range: [0, 150]", "rnage: [0, 150]"), "b": ("flow > 3", "flo > 3")}
+    assert problems(files(tmp_path, steps, **edits)) == [
+        "rig.yaml:10: unknown key 'rnage'; did you mean 'range'?",
+        "rig.yaml:20: unknown channel 'flo'; did you mean 'flow'?",
+        "sequence.yaml:4: unknown output or loop 'pmup'; did you mean 'pump'?",
+        "sequence.yaml:5: a wait on a condition could last for ever; add 'timeout'",
+        "sequence.yaml:9: 70 degC is outside the limits of 'inlet'; write 15 to 60 degC",
+        "sequence.yaml:10: unknown step 'stedy'; did you mean 'steady'?",
+        "sequence.yaml:11: '3 kg' has the wrong dimension; write it in s or the like",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        ("set: {t: 30}", "set its loop, 'inlet'"),
+        ("set: {heater: on}", "not a switch"),
+        ("set: {pump: 0.5}", "is a switch"),
+        ("set: {inlet: 30 l/h}", "cannot be converted"),
+        ("ramp: {to: {inlet: 30}}", "needs its pace"),
+        ("ramp: {to: {inlet: 30}, rate: 2 K}", "wrong dimension"),
+        ("steady: {within: {t: 1 %}, timeout: 1 h}", "per cent of a temperature"),
+        ("steady: {within: {t: 0.1 K}}", "'timeout' is missing"),
+        ("wait: $nothing", "unknown parameter"),
+        ("wait: -1 s", "negative"),
+        ("include: sequence.yaml", "includes itself"),
+        ("include: nothing.yaml", "there is no file"),
+        ("follow: {table: sequence.yaml, set: {heater: x}}", "sequence.yaml"),
+        ("call: own.py:plain", "is not async"),
+        ("call: {function: 'own.py:go', with: {b: 1}}", "cannot be called"),
+        ("prompt: {text: x, into: t}", "manual: true"),
+        ("zero: {channels: [t, flow], for: 1 s}", "only temperature sensors"),
+        ("sweep: {over: {a: {from: 0, to: 1e9, step: 1}}, steps: [wait: 1]}", "over 10,000 points"),
+        ("{wait: 1 s, measure: 1 s}", "a step has one name"),
+    ],
+)
+def test_a_mistake_in_a_step(tmp_path, write, step, message):
+    write("own.py", "def plain(rig): ...\nasync def go(rig, a): ...")
+    [problem] = problems(files(tmp_path, f"- {step}"))
+    assert problem.startswith("sequence.yaml:4: ") and message in problem
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("device: probes", "device: probs", "did you mean 'probes'"),
+        ("driver: modbus", "driver: modbuss", "did you mean 'modbus'"),
+        ("unit: l/min", "unit: lpmm", "unknown unit"),
+        ("[0, 150]", "[150, 0]", "lower end first"),
+        ("[0, 100]", "[0, 1000]", "the device can only take"),
+        (", safe: 0}", "}", "add 'safe'"),
+        ("cools: heater", "cools: flow", "'flow' is not an output"),
+        ("{manual: true,", "{formula: typed + 1,", "depend on each other"),
+        ("  valve:", "  my valve:", "cannot be a name"),
+        ("block: heater", "blok: heater", "does nothing"),
+        ("- wait: 5 s", "- measure: 5 s", "unknown key 'measure'"),
+        ("cycle: 1 s", "cycle: 0 s", "not above zero"),
+    ],
+)
+def test_a_mistake_in_a_rig_is_reported_once(tmp_path, old, new, message):
+    sequence = files(tmp_path, "- set: {pump: on, inlet: 30}", edit=(old, new))
+    with pytest.raises(rig.InputError) as caught:
+        load_job(sequence)
+    [problem] = caught.value.problems
+    assert message in problem.message and problem.line
+
+
+def test_overridden_parameters_are_checked(tmp_path):
+    head = (
+        "parameters: {top: 30 degC, kind: {default: a, choices: {a: {time: 1 s}, b: {time: 2 s}}}}"
+    )
+    sequence = files(tmp_path, "- set: {inlet: $top}\n- wait: $kind.time", head)
+    assert load_job(sequence, given={"kind": "b"}).sequence.steps[1].seconds == 2
+    found = "\n".join(problems(sequence, parameters={"tpo": 1, "kind": "c", "top": "99 degC"}))
+    assert (
+        "did you mean 'top'" in found and "not a choice" in found and "99 degC is outside" in found
+    )
+
+
+def test_a_group_is_one_declaration(tmp_path):
+    lance = "  lance: {device: probes, registers: 'input 10:13', type: s16, unit: degC, heights: {first: 65 mm, step: 86 mm}}\n"  # noqa: E501
+    job = load_job(
+        files(tmp_path, "- check: spread(lance) < 1", edit=("  typed:", lance + "  typed:"))
+    )
+    members = [job.rig.channels[name] for name in job.rig.scope.groups["lance"]]
+    assert [channel.name for channel in members] == ["lance_1", "lance_2", "lance_3", "lance_4"]
+    assert [channel.height for channel in members] == pytest.approx([0.065, 0.151, 0.237, 0.323])
