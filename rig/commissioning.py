@@ -25,7 +25,7 @@ from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
 from rig.spec.units import convert, duration_text
 
-BY_HAND = "rig write"
+BY_HAND, LOOKING = "rig write", "rig read"
 FULL_BUS = 0.8  # of the time, which leaves some for writes
 HOTTEST = 2000.0  # degC
 
@@ -72,10 +72,10 @@ def shown_channels(rig: Rig, names: Sequence[str] = ()) -> list[Channel]:
 def require_no_run(rig: Rig) -> None:
     """Opening an instrument sets it up afresh, which would disturb a run. Raises RigBusy."""
     try:
-        with hold_rig(rig, "a look at the rig"):
+        with hold_rig(rig, LOOKING):
             pass
     except RigBusy as busy:
-        if f"held by {BY_HAND} " not in str(busy):
+        if not any(f"held by {holder} " in str(busy) for holder in (BY_HAND, LOOKING)):
             raise
 
 
@@ -93,11 +93,11 @@ class Monitor:
         }
 
     async def read_once(self, *, timing: bool = False) -> None:
-        """With `timing`, devices on one link are read again in turn, each for its own time."""
+        """With `timing`, devices that may have held each other up are read again in turn."""
         try:
             await self.hardware.connect(control=False)
             for stations in self._links().values() if timing else ():
-                for station in stations if len(stations) > 1 else ():
+                for station in stations if len(stations) > 1 or _load(stations) > FULL_BUS else ():
                     await station.connect(control=False)
         finally:
             await self.hardware.close()
@@ -114,6 +114,9 @@ class Monitor:
             for name, error in (await self.hardware.connect(control=False)).items():
                 self.hardware.emit("device", f"{name} is not answering: {error}")
             self.hardware.start(control=False)
+            # The first readings have aged while the slowest device was being opened.
+            for station in [s for s in self.stations.values() if not s.error and s.ask_to_read()]:
+                await station.idle.wait()
             pace = Pace()
             while True:
                 now = pace.now()
@@ -149,8 +152,7 @@ class Monitor:
 
     def crowded_links(self) -> Iterator[str]:
         for link, stations in self._links().items():
-            load = sum(station.reply_time / station.device.poll for station in stations)
-            if load > FULL_BUS:
+            if _load(stations) > FULL_BUS:
                 names = ", ".join(station.device.name for station in stations)
                 needed = duration_text(sum(station.reply_time for station in stations))
                 asked = duration_text(min(station.device.poll for station in stations))
@@ -166,6 +168,10 @@ class Monitor:
             if not station.error:
                 links[station.device.link].append(station)
         return links
+
+
+def _load(stations: Sequence[Station]) -> float:
+    return sum(station.reply_time / station.device.poll for station in stations)
 
 
 class HoldByHand(Listener):

@@ -58,6 +58,9 @@ def device_problems(device: Device) -> Iterator[tuple[str | None, str]]:
         steps += [*watchdog.feed, *watchdog.disarm, *(Step(ensure=s) for s in watchdog.armed)]
         if watchdog.timeout < 2 * device.poll:
             yield None, _starved(watchdog.timeout, device)
+        points = [channel.point for channel in device.channels]
+        if points and not watchdog.feed and all(p.write_only and not p.refresh for p in points):
+            yield None, "nothing is read here, so nothing would feed the watchdog; add 'feed'"
         if settings.wears([state.register_ for state in _states(watchdog.feed)]):
             yield None, "feeding the watchdog would wear out the EEPROM; feed another register"
     for message in _unwritable(_states(steps), settings):

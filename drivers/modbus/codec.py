@@ -23,8 +23,9 @@ class Codec:
         self.number = struct.Struct(">" + point.format)
         self.is_float = point.format in "fd"
         self.words_reversed = (point.word_order or settings.word_order) == "low-first"
-        swapped = (point.byte_order or settings.byte_order) == "low-first" and not point.switch
-        self.words = struct.Struct(f"{'<' if swapped else '>'}{point.width}H")
+        byte_order = point.byte_order or settings.byte_order
+        self.bytes_swapped = byte_order == "low-first" and not point.switch
+        self.words = struct.Struct(f"{'<' if self.bytes_swapped else '>'}{point.width}H")
         self.factor, self.shift = point.scale, point.offset
         if point.current_loop:
             low, high = point.current_loop
@@ -130,26 +131,20 @@ class Codec:
         raise ValueError(f"{value:g} is outside the {low:g} to {high:g} that the register takes")
 
     def other_readings(self, words: Sequence[int]) -> dict[str, float]:
-        """What the same words would mean with another order or sign."""
-        point, found = self.point, {}
-        if point.switch or point.mask:
+        """What the same words would mean with another order or sign, by the keys to write."""
+        if self.point.switch or self.point.mask:
             return {}
-        word_orders = ("high-first", "low-first") if point.width > 1 else (None,)
-        for byte_order, code in (("high-first", ">"), ("low-first", "<")):
-            for word_order in word_orders:
-                ordered = words[::-1] if word_order == "low-first" else words
-                data = struct.pack(f"{code}{point.width}H", *ordered)
-                keys = [f"word_order: {word_order}"] if word_order else []
-                if code == "<" or not keys or self.words.format[0] == "<":
-                    keys.append(f"byte_order: {byte_order}")
-                if (code, word_order == "low-first") != self._orders:
-                    found[", ".join(keys)] = self.number.unpack(data)[0]
-                elif not self.is_float and data[0] & 0x80:
-                    signed = point.format.isupper()
-                    other = f"type: {'s' if signed else 'u'}{8 * len(data)}"
-                    found[other] = int.from_bytes(data, "big", signed=signed)
+        data = self._bytes(words)
+        pairs = [data[at : at + 2] for at in range(0, len(data), 2)]
+        other_words = f"word_order: {'high' if self.words_reversed else 'low'}-first"
+        other_bytes = f"byte_order: {'high' if self.bytes_swapped else 'low'}-first"
+        orders = {data: ""}
+        orders.setdefault(b"".join(reversed(pairs)), other_words)
+        orders.setdefault(b"".join(pair[::-1] for pair in pairs), other_bytes)
+        orders.setdefault(data[::-1], f"{other_words}, {other_bytes}")
+        found = {keys: self.number.unpack(order)[0] for order, keys in orders.items() if keys}
+        if not self.is_float and data[0] & 0x80:
+            signed = self.point.format.isupper()
+            other_type = f"type: {'s' if signed else 'u'}{8 * len(data)}"
+            found = {other_type: int.from_bytes(data, "big", signed=signed)} | found
         return {keys: raw * self.factor + self.shift for keys, raw in found.items()}
-
-    @property
-    def _orders(self) -> tuple[str, bool]:
-        return self.words.format[0], self.words_reversed and self.point.width > 1

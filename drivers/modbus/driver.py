@@ -30,7 +30,11 @@ class Modbus(Driver):
     def __init__(
         self, device: Device, shared: dict[str, Any], notice: Callable[[str], None]
     ) -> None:
+        from .line import Line  # it imports pymodbus, which checking a file does not need
+
         super().__init__(device, shared, notice)
+        link = parse_link(device.link)
+        self.line: Line = shared.setdefault(f"modbus {link.kind} {link}", Line(link))
         self.settings: keys.Settings = device.settings
         self.points: list[keys.Point] = [channel.point for channel in device.channels]
         self.codecs = [Codec(self.settings, point) for point in self.points]
@@ -67,12 +71,9 @@ class Modbus(Driver):
         return sum(wire_time(link, settings, request) + settings.pause for request in requests)
 
     async def open(self, control: bool) -> str:
-        from .line import Line  # it imports pymodbus
-
-        settings, link = self.settings, parse_link(self.device.link)
-        line = self.shared.setdefault(f"modbus {link.kind} {link}", Line(link))
-        line.join(self.device.name, settings.unit_id)
-        self.session = session = Session(line, settings, self.device.timeout)
+        settings = self.settings
+        self.line.join(self.device.name, settings.unit_id)
+        self.session = session = Session(self.line, settings, self.device.timeout)
         self.control, self.written, self.in_force = False, {}, set()
         identity = await self._identify(session)
         for expected in (*settings.expect, *(e for point in self.points for e in point.expect)):
@@ -120,7 +121,7 @@ class Modbus(Driver):
                 await session.perform((*self.settings.stop, *(watchdog.disarm if watchdog else ())))
         finally:
             self.control = False
-            session.line.leave(self.device.name)
+            self.line.leave(self.device.name)
 
     def explain(self, channel: int) -> str:
         if not self.spans[channel] or self.spans[channel][0] not in self.replies:
@@ -153,9 +154,12 @@ class Modbus(Driver):
         for name, register in self.settings.identity.items():
             with contextlib.suppress(Refused):
                 parts.append(f"{name} 0x{await session.word(register):04X}")
-        if self.blocks and not self.settings.identity:
+        spans = [spans[0] for spans in self.spans if spans] or [
+            Span(point.register_, point.width) for point in self.points
+        ]
+        if spans and not self.settings.identity:
             with contextlib.suppress(Refused):
-                await session.read(self.blocks[0].parts[0])
+                await session.read(spans[0])
         return ", ".join(parts)
 
     async def _arm(self, session: Session) -> bool:

@@ -68,14 +68,14 @@ def write(
     from rig.running import holding, run_session
     from rig.session import Session
     from rig.signals import catching_signals
+    from rig.spec.units import duration_text
 
     job, seconds = load_rig_job(rig), _seconds("--for", duration)
     hold = HoldByHand(job.rig, assignments(values), seconds, _seconds("--every", every))
-    session = Session(job, listeners=[hold, Progress()])
+    session = Session(job, listeners=[Progress(), hold])
     with holding(job, BY_HAND), catching_signals(session.stop):
-        _say(
-            f"Holding {f'for {duration}' if duration else 'until Ctrl-C'}; then the rig goes safe."
-        )
+        how_long = f"for {duration_text(seconds)}" if duration else "until Ctrl-C"
+        _say(f"Holding {how_long}; then the rig goes safe.")
         outcome = run_session(session)
     exit_if_unsafe(outcome.status, outcome.reason)
     for name, reason in hold.refusals.items():

@@ -30,7 +30,7 @@ def show_once(rig: Rig, shown: Sequence[Channel], *, raw: bool, devices: bool) -
         return monitor
 
     monitor, console = run_on_loop(look()), _console()
-    console.print(_table(monitor, shown, raw=raw, devices=devices))
+    _print(console, _table(monitor, shown, raw=raw, devices=devices))
     readings = [monitor.reading(channel) for channel in shown]
     needed = {channel.device for channel in rig.sources(channel.name for channel in shown)}
     missing = {name: why for name, why in monitor.hardware.failures().items() if name in needed}
@@ -103,7 +103,7 @@ class Watch:
         if self._live.is_started:
             self._live.update(_table(monitor, self._shown, raw=self._raw), refresh=True)
         elif self._console.is_terminal or self._raw:
-            self._console.print(_table(monitor, self._shown, raw=self._raw))
+            _print(self._console, _table(monitor, self._shown, raw=self._raw))
         else:
             self._line(one_line([monitor.reading(channel) for channel in self._shown]), "")
 
@@ -119,6 +119,14 @@ def _console() -> Console:
     if not console.is_terminal:
         console.width = _WIDTH_IN_A_FILE
     return console
+
+
+def _print(console: Console, table: Table) -> None:
+    """Without the spaces that pad each line."""
+    for segments in console.render_lines(table, pad=False):
+        line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()
+        console.print(line, soft_wrap=True)
 
 
 def _table(

@@ -67,9 +67,11 @@ def parse_device(name: str, node: Node, cycle: float) -> DeviceDraft | None:
     if "profile" in node:
         if (profile := _profile(node["profile"])) is None:
             return None
-        given = dict(node["settings"].items())
+        node, given = _without_misplaced(node, profile), dict(node["settings"].items())
         scope = Scope(parameters=resolve_parameters(profile["settings"], given))
         node, points = node.over(profile["device"]).filled(scope), profile["points"].filled(scope)
+    elif "settings" in node:
+        node["settings"].problem("'settings' are for a profile; write the driver's keys directly")
     if "driver" not in node:
         node.problem(f"device '{name}' has no driver; add 'driver: modbus' or a 'profile'")
         return None
@@ -93,6 +95,22 @@ def parse_device(name: str, node: Node, cycle: float) -> DeviceDraft | None:
             )
             return DeviceDraft(device, node, points, scope)
     return None
+
+
+def _without_misplaced(node: Node, profile: Node) -> Node:
+    """Report a profile's setting that is written as a key of the device."""
+    misplaced = [
+        key
+        for key, child in node.items()
+        if key in profile["settings"]
+        and not isinstance(child.value, dict)
+        and profile["device"][key].value != f"${key}"
+    ]
+    for key in misplaced:
+        node[key].problem(
+            f"'{key}' is a setting of the profile; write settings: {{{key}: {node[key].plain()}}}"
+        )
+    return node.without(misplaced)
 
 
 def _profile(named: Node) -> Node | None:

@@ -34,6 +34,10 @@ class ModbusServer(StreamServer):
         for unit in self.units.values():
             unit.power_cycle()
 
+    def suffer(self, fault: str, station: Station) -> None:
+        self.units[station.device.settings.unit_id].power_cycle()
+        super().suffer(fault, station)
+
     async def converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         while True:
             transaction, protocol, size, unit_id = struct.unpack(

@@ -76,6 +76,9 @@ class Unit:
         """Modes and watchdog settings are lost, unless they are kept in EEPROM."""
         for timer in self._watchdogs.values():
             timer.cancel()
+        self._watchdogs.clear()
+        for terminal in self.terminals:
+            terminal.primed = terminal.waiting = False
         for register, word in self._factory.items():
             if not any(station.device.settings.wears([register]) for station in self.stations):
                 self.memory[register] = word

@@ -127,6 +127,8 @@ U16 = "register: holding 0, type: u16"
         ("watchdog: {timeout: 1.5 s, register: holding 9}", [U16], "multiple of the tick"),
         ("start: {write: {register: input 1, value: 1}}", [U16], "must not be written"),
         ("start: {write: {register: coil 1, value: 2}}", [U16], "does not fit"),
+        ("watchdog: {timeout: 5 s}", [U16 + ", safe: 0, write_only: true"], "add 'feed'"),
+        ("settings: {baud: 2400}", [U16], "are for a profile"),
         ("unit_id: 0", [U16], "broadcast"),
         ("max_registers: 1", ["register: input 0, type: f32"], "raise 'max_registers'"),
     ],

@@ -163,6 +163,20 @@ def test_every_modbus_profile_is_tested_and_says_what_it_rests_on():
         assert keys["sources"] and "Untried on hardware." in keys["notes"]
 
 
+async def test_a_labs_own_profile_comes_before_a_bundled_one(bus, connect, write):
+    write(
+        "profiles/tuf-2000.yaml",
+        """
+        settings: {scale: {default: 0.1, choices: [0.1, 0.01]}}
+        device: {driver: modbus, unit_id: 9}
+        points: {flow: {register: input 4, type: u16, scale: $scale, unit: l/min}}
+        """,
+    )
+    bus.put("input 4", "04B0", unit=9)
+    device = await connect(points("flow"), "profile: tuf-2000, settings: {scale: 0.01}")
+    assert await device.read() == {"flow": 12}
+
+
 async def test_the_published_eastron_frame(bus, connect):
     bus.garble = lambda frame: bytes.fromhex("01 04 04 43 66 33 34 1B 38")
     device = await connect(points("voltage"), "profile: eastron-sdm120", "serial")
@@ -302,6 +316,7 @@ async def test_plain_outputs(bus, connect, profile, point, value, request_):
         ("stiebel-eltron-isg", ["point: mode, safe: 0"], "can only take 1 to 5"),
         ("stiebel-eltron-isg", ["register: holding 1519, type: u16, safe: 0"], "can harm"),
         ("eurotherm-3200", ["register: holding 199, type: u16, safe: 0"], "can harm"),
+        ("belimo-mod, watchdog: 5 s", ["point: position"], "write settings: {watchdog: 5 s}"),
         ("eurotherm-3200", ["point: temperature, safe: 0"], "cannot be written"),
         ("eurotherm-3200", ["point: setpoint, safe: 0", "point: manual_output, safe: 0"], "modes"),
     ],
