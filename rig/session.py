@@ -137,22 +137,16 @@ class Session:
         guard = None if self._virtual or not self.job.rig.outputs else self._new_guard()
         beating = None
         try:
-            failures = await hardware.connect(control=True)
-            if guard and not failures and not await asyncio.to_thread(guard.wait_until_ready):
-                controller.stop("the guardian process could not be started; nothing was moved")
-            if failures:
-                listed = "; ".join(f"{name}: {error}" for name, error in failures.items())
-                controller.stop(f"device missing, nothing was moved: {listed}")
-            if controller.has_ended():
-                yield
-                return
             with contextlib.nullcontext() if self._virtual else self._awake():
-                for name, station in hardware.stations.items():
-                    controller.emit("device", f"{name}: {station.identity}", device=name)
-                hardware.start(control=True)
-                if guard:
-                    beating = asyncio.create_task(_beat(guard), name="signs of life")
-                    await asyncio.sleep(BEAT_EVERY)  # it is armed before the first write
+                if problem := await _take_over(hardware, guard):
+                    controller.stop(problem)
+                if not controller.has_ended():
+                    for name, station in hardware.stations.items():
+                        controller.emit("device", f"{name}: {station.identity}", device=name)
+                    hardware.start(control=True)
+                    if guard:
+                        beating = asyncio.create_task(_beat(guard), name="signs of life")
+                        await asyncio.sleep(BEAT_EVERY)  # it is armed before the first write
                 yield
         finally:
             await hardware.close()
@@ -246,6 +240,18 @@ class Session:
             if self.recorder.error and outcome.status in ("completed", "failed"):
                 controller.outcome = Outcome("stopped", self._recording_failure())
         self._share(events)
+
+
+async def _take_over(hardware: Hardware, guard: Guard | None) -> str:
+    """Returns what stands in the way. No handshake is sent until every device has answered."""
+    failures = await hardware.connect(control=False)
+    if not failures:
+        # The guardian first: once armed, the devices' watchdogs must be fed without delay.
+        if guard and not await asyncio.to_thread(guard.wait_until_ready):
+            return "the guardian process could not be started; nothing was moved"
+        failures = await hardware.take_control()
+    listed = "; ".join(f"{name}: {error}" for name, error in failures.items())
+    return f"device missing, nothing was moved: {listed}" if failures else ""
 
 
 async def _beat(guard: Guard) -> None:

@@ -38,7 +38,7 @@ def write(tmp_path):
 
 @pytest.fixture
 def bench(reference, tmp_path):
-    """The outside bench on free ports, in a thread. `bench.folder` holds its files, re-addressed."""
+    """The outside bench on free ports. `bench.folder` holds its files, re-addressed."""
     found = importlib.util.spec_from_file_location("bench", reference / "bench" / "bench.py")
     module = importlib.util.module_from_spec(found)
     found.loader.exec_module(module)

@@ -22,6 +22,7 @@ from rig.spec.units import duration_text
 
 DISOBEDIENCE_ALLOWED = 15.0  # s for which an output may read back wrong before that is a trip
 MOST_PAUSES_IN_A_STEP = 5
+WAKING_TIME = 60.0  # s for the network to come back after the PC has slept
 
 
 class Mode(StrEnum):
@@ -81,7 +82,7 @@ class Controller:
         self.sequencer = Sequencer(steps, self.context) if steps is not None else None
         self.shutdown: Shutdown | None = None
         self._restoring: Generator[None, float, None] | None = None
-        self._longest_lapse = max(5 * rig.cycle, 3.0)
+        self._longest_lapse = max(5 * rig.cycle, 5.0)
         self._loop_columns = [
             i for i, c in enumerate(rig.channels.values()) if c.role in ("setpoint", "demand")
         ]
@@ -101,10 +102,11 @@ class Controller:
 
     def cycle(self, now: float) -> None:
         """read -> formulas -> trips -> step -> loops -> blocks and limits -> write"""
-        lapse, values = now - self.now, self.values
+        before, values = self.now, self.values
+        lapse = now - before
         self.now = self.context.now = now
         if lapse > self._longest_lapse:
-            self._note_gap(now - lapse)
+            self._note_gap(before)
         self.scanner.scan(now, self.io.sense())
         if self.mode is Mode.STARTING:
             self._start()
@@ -169,6 +171,7 @@ class Controller:
 
     def _come_back(self) -> None:
         self.gate.open()
+        self.interlocks.excuse_bad_readings(until=-math.inf)
         self.io.hurry(False)
         self.mode, self.shutdown = Mode.RUNNING, None
         if self.gate.wanted != self.gate.safe or self.loops.setpoints:
@@ -228,9 +231,13 @@ class Controller:
         )
         self.emit("gap", text, start=start)
         self.io.reopen()
-        self.interlocks.restart_timers()
-        if self.sequencer and self.mode not in OVER:
-            self.sequencer.interrupt(redo=False)
+        self.interlocks.excuse_bad_readings(until=self.now + WAKING_TIME)
+        # Watchdogs may have cut any output meanwhile, so all come back in their proper order.
+        if self.mode in (Mode.RUNNING, Mode.RESTORING):
+            if self.sequencer:
+                self.sequencer.interrupt(redo=False)
+            self._pause = None
+            self._go_safe(Mode.PAUSING)
 
     def trip(self, name: str, text: str, channels: tuple[str, ...] = ()) -> None:
         self.emit("trip", text, interlock=name, channels=list(channels))
@@ -288,7 +295,7 @@ class Controller:
             if self.now - self._paused_at >= pause.timeout:
                 waited = duration_text(pause.timeout)
                 self.trip(pause.name, f"trip '{pause.name}': still not clear after {waited}")
-        elif not self.held_by_operator:
+        elif not self.held_by_operator and not self.interlocks.unjudged:
             self.emit("pause", "going on after the pause", begins=False)
             self._come_back()
 

@@ -41,13 +41,13 @@ class Hardware:
         self.emit(kind, text, **data)
 
     async def connect(self, control: bool) -> dict[str, str]:
-        """Open and read every device at once. Returns what is wrong with each that failed.
-
-        No handshake is sent to any device until all of them have answered.
-        """
+        """Open and read every device at once. Returns what is wrong with each that failed."""
         await asyncio.gather(*(station.connect(False) for station in self.stations.values()))
-        if control and not self.failures():
-            await asyncio.gather(*(station.connect(True) for station in self._commanded))
+        return await self.take_control() if control and not self.failures() else self.failures()
+
+    async def take_control(self) -> dict[str, str]:
+        """Open each device that has outputs again, now with its handshakes and its watchdog."""
+        await asyncio.gather(*(station.connect(True) for station in self._commanded))
         return self.failures()
 
     def failures(self) -> dict[str, str]:

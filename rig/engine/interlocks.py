@@ -1,6 +1,7 @@
 """Judges the interlocks in every cycle. A condition that cannot be judged counts as unsafe."""
 
 import copy
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,8 @@ class Interlocks:
             for each in rig.interlocks
         ]
         self._all = watches
+        self._excused_until = -math.inf
+        self.unjudged = False  # a trip or a pause could not be judged in the last cycle
         self._blocks = [watch for watch in watches if watch.interlock.action == "block"]
         self._alarms = [watch for watch in watches if watch.interlock.action != "block"]
         read = [name for watch in self._blocks for name in watch.interlock.condition.channels]
@@ -46,11 +49,16 @@ class Interlocks:
     def judge(self, now: float, values: list[float]) -> list[Interlock]:
         """The trips, pauses and warnings that come about in this cycle."""
         raised = []
+        self.unjudged = False
         for watch in self._alarms:
             verdict = watch.function(values, watch.memory, now)
             if verdict == 0:
                 watch.since, watch.raised = None, False
                 continue
+            if verdict != verdict and watch.interlock.action != "warn":
+                self.unjudged = True
+                if now < self._excused_until:
+                    continue
             if watch.since is None:
                 watch.since = now
             needed = watch.interlock.lasting if verdict == verdict else watch.patience
@@ -72,7 +80,9 @@ class Interlocks:
         for watch in self._all:
             watch.memory, watch.since, watch.raised = copy.deepcopy(state[watch.interlock.name])
 
-    def restart_timers(self) -> None:
+    def excuse_bad_readings(self, until: float) -> None:
+        """While the rig is safe and its links come back, what cannot be judged raises nothing."""
+        self._excused_until = until
         for watch in self._alarms:
             watch.since = None
 

@@ -40,7 +40,8 @@ def start(bench):
     yield start
     for process in processes:
         process.kill()
-        process.communicate()
+        process.wait()
+        process.stdout.close()
 
 
 def edit(path, old, new):
@@ -120,10 +121,9 @@ def test_each_signal_ends_with_the_heater_off_and_then_the_pump(bench, start, na
         time.sleep(0.05)
     ends_off_in_order(bench)
     assert process.wait() == (-signal.SIGKILL if name == "SIGSTOP" else 3)
-    until((bench.folder / "run" / "report.html").exists)
+    until((bench.folder / "run" / "result.json").exists)
     assert result(bench)["status"] == "stopped"
     assert ("hung" in result(bench)["reason"]) == (name == "SIGSTOP")
-    process.stdout = None
 
 
 def test_a_killed_run_is_made_safe_by_a_second_guardian_and_resumes(bench, start):

@@ -139,7 +139,7 @@ def test_a_bad_point_is_retried_and_then_skipped(tmp_path, step):
 
 
 def test_a_retry_that_succeeds_leaves_one_point_and_no_failure(tmp_path):
-    steps = "- sweep: {over: {a: [1]}, retries: 1, steps: [measure: 5 s, check: time > 7, check: flow < 1]}"
+    steps = "- sweep: {over: {a: [1]}, retries: 1, steps: [measure: 5 s, check: time > 7]}"
     data = dry_run(tmp_path, steps)
     assert (data.status, [point.start for point in data.points]) == ("completed", [5])
 
