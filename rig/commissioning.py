@@ -27,6 +27,7 @@ from rig.spec.units import convert, duration_text
 
 BY_HAND, LOOKING = "rig write", "rig read"
 FULL_BUS = 0.8  # of the time, which leaves some for writes
+LARGE_GROUP = 8  # more members would crowd a line of readings
 HOTTEST = 2000.0  # degC
 
 
@@ -188,7 +189,10 @@ class HoldByHand(Listener):
         if problems:
             raise InputError(problems)
         self._requests, self._seconds, self._every = requests, seconds, every
-        self._shown = shown_channels(rig)
+        crowd = {
+            n for group in rig.scope.groups.values() if len(group) > LARGE_GROUP for n in group
+        }
+        self._shown = [c for c in shown_channels(rig) if c.output or c.name not in crowd]
         self._began: float | None = None
         self._next_line = 0.0
         self.timed_out = False
