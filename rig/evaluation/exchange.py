@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rig.evaluation.readings import Readings, Window
+from rig.evaluation.readings import Readings
 from rig.evaluation.streams import Stream
 from rig.record.dataset import Array, Span
 from rig.spec.units import duration_text
@@ -33,7 +33,8 @@ class Exchange:
 
 def unbroken(data: Readings, stream: Stream, span: Span) -> Span:
     """The span up to its first gap, after which nobody knows how much had flowed in."""
-    found = data.running(stream.read(data).heat_rate, span)
+    window = data.within(span)
+    found = window.running(stream.read(window).heat_rate)
     if found.bridged:
         data.warn(f"{found.bridged} bad readings of the stream in {span.name} are bridged")
     if span.end - found.unbroken_until <= data.longest_gap:
@@ -44,10 +45,10 @@ def unbroken(data: Readings, stream: Stream, span: Span) -> Span:
 
 
 def read_exchange(data: Readings, stream: Stream, span: Span) -> Exchange:
-    rows = data.rows(span)
-    state, time = stream.read(Window(data, rows)), data.time[rows]
+    window = data.within(span)
+    state, time = stream.read(window), window.time
     flow, inlet, outlet = state.mass_flow, state.inlet, state.outlet
-    good = np.isfinite(flow + inlet + outlet)
+    good = np.isfinite(flow + inlet + outlet) & (time >= span.start) & (time <= span.end)
     time, flow, inlet, outlet = (x[good] for x in (time, flow, inlet, outlet))
     halves = np.diff(time) / 2
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -147,9 +147,8 @@ class Readings:
         return rows_between(self.time, span.start, span.end)
 
     def within(self, span: Span) -> "Window":
-        """Only a span and its margins, which makes a stream quicker to read."""
-        margin = self.longest_gap
-        return Window(self, rows_between(self.time, span.start - margin, span.end + margin))
+        """Only this span, which is quicker to read than a long record."""
+        return Window(self, span)
 
     def running(self, values: Array, span: Span | None = None) -> Integral:
         """The integral over time as it grows, with what it left out. It warns of nothing."""
@@ -203,24 +202,24 @@ class Readings:
         return result
 
 
-@dataclass(frozen=True)
 class Window:
-    """Some rows of a record."""
+    """The rows of a span, and those just outside it that an integral needs."""
 
-    readings: Readings
-    rows: slice
+    def __init__(self, readings: Readings, span: Span) -> None:
+        self.readings, self.span, margin = readings, span, readings.longest_gap
+        self.rows = rows_between(readings.time, span.start - margin, span.end + margin)
+        self.time = readings.time[self.rows]
 
     def read(self, channels: Channels) -> Array:
         return self.readings.read(channels, rows=self.rows)
 
     def filled(self, value: float) -> Array:
-        return np.full(self.rows.stop - self.rows.start, value)
+        return np.full(len(self.time), value)
 
-    def padded(self, values: Array) -> Array:
-        """As long as the whole record, and NaN outside these rows."""
-        whole = self.readings.filled(math.nan)
-        whole[self.rows] = values
-        return whole
+    def running(self, values: Array) -> Integral:
+        """The integral over the span, of values that were read here."""
+        whole = self.readings
+        return integrate(self.time, values, self.span, whole.longest_gap, whole.record.gaps)
 
 
 class PointReadings:

@@ -12,7 +12,7 @@ from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings, Row
 from rig.evaluation.integrals import Integral
 from rig.evaluation.layers import THICKEST_LAYER, Indices, Layers, find_layers
-from rig.evaluation.readings import Readings
+from rig.evaluation.readings import Readings, Window
 from rig.evaluation.storage_cycle import Stage, add_cycle, add_standing_loss
 from rig.evaluation.storage_figures import storage_figures
 from rig.evaluation.streams import PowerSignal, Stream, Temperatures, TemperatureSignal
@@ -24,6 +24,7 @@ PhaseNames = Annotated[tuple[Text, ...], ONE_OR_MORE]
 SpecificHeat = Annotated[float, In("J/(kg K)", positive=True)]
 Role = Literal["charge", "rest", "discharge", "any"]
 _ROLES: tuple[Role, ...] = ("charge", "rest", "discharge")
+_MOST_BACKWARDS = 0.05  # of the flow; less is a meter's noise
 _INSTANTS = 40  # at which the store's temperature is read in each phase
 
 
@@ -74,6 +75,8 @@ class Storage(Transient):
                 "a melting material needs 'melting_point', 'mass', 'solid_heat_capacity' and "
                 "'liquid_heat_capacity'; add those that are missing"
             )
+        if self.melting_point is not None and not (self.stream or self.temperatures):
+            raise ValueError("a plateau is found from 'temperatures' or 'stream'; add one")
         if self.stream and self.volume:
             self.stream.fluid.require("density")
         return self
@@ -96,11 +99,21 @@ class Storage(Transient):
                 apart.append(span)
         return apart
 
+    def _is_usable(self, data: Readings, span: Span) -> bool:
+        if not len(data.time[data.rows(span)]):
+            data.warn(f"nothing was recorded in {span.name}")
+            return False
+        if self.stream and span.name not in self.rest:
+            flow = np.nan_to_num(self.stream.flow.read(data.within(span)))
+            if -flow.clip(max=0).sum() > _MOST_BACKWARDS * np.abs(flow).sum():
+                data.warn(f"the flow reads negative in {span.name}, which turns the heat's sign")
+        return True
+
     def _plan(self, data: Readings) -> _Plan:
         roles = {name: role for role in _ROLES for name in getattr(self, role)}
         other: Role = "any" if self.stream or self.power else "rest"
-        found = self._spans(data, list(roles))
-        found.sort(key=lambda span: span.start)
+        found = sorted(self._spans(data, list(roles)), key=lambda span: span.start)
+        found = [span for span in found if self._is_usable(data, span)]
         spans = [(span, roles.get(span.name, other)) for span in found]
         if not (self.temperatures and found):
             return _Plan(spans, None, np.array([], dtype=np.intp))
@@ -114,11 +127,11 @@ class Storage(Transient):
     def _heat_rate(self, data: Readings, span: Span) -> Array:
         window = data.within(span)
         if self.stream:
-            return window.padded(self.stream.read(window).heat_rate)
-        return window.padded(self.power.read(window) if self.power else window.filled(math.nan))
+            return np.asarray(self.stream.read(window).heat_rate)
+        return np.asarray(self.power.read(window) if self.power else window.filled(math.nan))
 
     def _passed(self, data: Readings, span: Span) -> Integral:
-        return data.running(data.reuse(self._heat_rate, span), span)
+        return data.within(span).running(data.reuse(self._heat_rate, span))
 
     def _heats(self, data: Readings, span: Span, role: Role) -> tuple[float, float]:
         """Into the store and out of it. A phase with a role counts by its net heat."""
@@ -129,9 +142,11 @@ class Storage(Transient):
             net = data.vouch_for(data.reuse(self._passed, span), span, "the heat")
         if math.isnan(net):
             return net, net
+        if not net:
+            data.warn(f"no heat passed in {span.name}; check the flow")
         gained = max(net, 0.0)
         if role == "any":
-            gained = data.running(data.reuse(self._heat_rate, span).clip(0), span).value
+            gained = data.within(span).running(data.reuse(self._heat_rate, span).clip(0)).value
         return gained, gained - net
 
     def _mean_ambient(self, data: Readings, span: Span) -> float:
@@ -219,7 +234,7 @@ class Storage(Transient):
             row.add("end_temperature", stage.temperature[-1], "degC", "Store at the end")
         if sized and (self.melting_point is None or math.isfinite(stage.stored)):
             row.add("stored_heat", stage.stored, "J", "Change of stored heat")
-        if self.melting_point is not None and stage.role != "rest":
+        if self.melting_point is not None and stage.role != "rest" and (self.stream or self.power):
             self._add_plateau(row, data, stage)
 
     def _power_at_half(self, data: Readings, span: Span) -> float:
@@ -231,12 +246,13 @@ class Storage(Transient):
 
     def _add_plateau(self, row: Row, data: Readings, stage: Stage) -> None:
         rate, span = data.reuse(self._heat_rate, stage.span), stage.span
-        on_plateau, level = data.nominal.reuse(self._plateau, span), self._level(data)
-        lasted = np.float64(data.running(on_plateau, span).value)
-        passed = data.running(on_plateau * rate, span).value + 0 * stage.heat
+        window = data.within(span)
+        on_plateau, level = data.nominal.reuse(self._plateau, span), self._level(window)
+        lasted = np.float64(window.running(on_plateau).value)
+        passed = window.running(on_plateau * rate).value + 0 * stage.heat
         if not lasted:
             data.warn(f"the store was never near its melting point in {span.name}")
-        mean = data.running(on_plateau * level, span).value / lasted
+        mean = window.running(on_plateau * level).value / lasted
         row.add("plateau_temperature", mean, "degC", "Plateau temperature", main=True)
         row.add("plateau_duration", lasted, "s", "Plateau duration")
         row.add("plateau_power", passed / lasted, "W", "Power on the plateau")
@@ -248,20 +264,21 @@ class Storage(Transient):
         row.add("latent_share", latent / stage.heat, "", "Latent share", main=True, show="%")
         row.add("sensible_share", 1 - latent / stage.heat, "", "Sensible share", show="%")
 
-    def _level(self, data: Readings) -> Array:
+    def _level(self, window: Window) -> Array:
         """The store's temperature, or for want of sensors in it the outlet's."""
-        if self.temperatures or not self.stream:
-            return data.read(self.temperatures) if self.temperatures else data.filled(math.nan)
-        return np.asarray(self.stream.outlet.read(data))
+        if self.stream and not self.temperatures:
+            return np.asarray(self.stream.outlet.read(window))
+        return window.read(self.temperatures)
 
     def _plateau(self, data: Readings, span: Span) -> Array:
         """1 for each row on the plateau, and 0 for the others."""
-        level, centre = self._level(data), self.melting_point or 0.0
+        window = data.within(span)
+        level, centre = self._level(window), self.melting_point or 0.0
         if not self.temperatures:
             # The outlet levels off short of the melting point: where half of the heat has passed.
             grown = data.reuse(self._passed, span)
             half = grown.time[np.argmax(np.abs(grown.running) >= abs(grown.value) / 2)]
-            centre = float(np.interp(half, data.time, level))
+            centre = float(np.interp(half, window.time, level))
         return (np.abs(level - centre) <= self.plateau_band).astype(float)
 
     def figures(self, data: Readings, found: Findings) -> list[Figure]:

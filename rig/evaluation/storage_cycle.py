@@ -123,8 +123,7 @@ def _judge_cycle(
         )
     elif taken > given:
         found.warn("more came out than went in; check that the store ended as it began")
-    warm = stages[0].heat > 0
-    if warm and any(np.mean(stage.temperature) < stage.ambient for stage in stages):
+    if stages[0].heat > 0 and any(np.mean(stage.temperature) < stage.ambient for stage in stages):
         found.warn(
             "the store was below the ambient temperature for a while, and gained heat from it"
         )
@@ -144,8 +143,8 @@ def _add_balance(found: Findings, flowing: Sequence[Stage], loss: float, turnove
         label = "Balance: not stored" + (" or lost" if math.isfinite(loss) else "")
         found.add("balance", residual, "J", label)
         found.add("balance_share", residual / turnover, "", "Balance, share of the heat", show="%")
-        if abs(residual) > 2 * _NOTABLE * turnover:
+        if abs(residual) > _NOTABLE * turnover:
             found.warn(
                 f"the heat balance is out by {100 * residual / turnover:.0f} %; check the flow, "
-                "the store's size and its losses"
+                "the store's size, its losses and whether the sensors stand for all of it"
             )

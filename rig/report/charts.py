@@ -185,7 +185,9 @@ class Chart:
             line = {"color": "#b3261e", "width": 1.2, "dash": "dot"}
             layout["shapes"].append({"type": "line", "x0": x, "x1": x, "line": line, **_UPRIGHT})
             label_at = float(np.log10(x)) if figure.log_x else x
-            layout["annotations"].append(_label(label_at, text, "#b3261e", top=False))
+            late = self.timed and place > sum(self.ends) / 2
+            side = {"xanchor": "right" if late else "left"}
+            layout["annotations"].append(_label(label_at, text, "#b3261e", top=False) | side)
         return layout
 
     def _add_phases(self, layout: dict[str, Any]) -> None:

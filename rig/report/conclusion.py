@@ -24,6 +24,10 @@ class Conclusion:
         return [event for event in self.data.events if event.kind == "check"]
 
     @property
+    def failed_checks(self) -> list[Event]:
+        return [check for check in self.checks if not check.data.get("passed")]
+
+    @property
     def duration(self) -> float | None:
         time = self.data.time
         return None if self.data.rows_are_points or not len(time) else float(time[-1] - time[0])

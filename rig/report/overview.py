@@ -86,9 +86,9 @@ def _switches(
 ) -> Figure:
     traces = [
         Trace(column.name, data.time[rows], lane + 0.6 * data.values[column.name][rows], "steps")
-        for lane, column in enumerate(columns)
+        for lane, column in enumerate(reversed(columns))
     ]
-    lanes = [column.name for column in columns]
+    lanes = [trace.name for trace in traces]
     return Figure("Switches", TIME, "", traces, "A raised line is on.", marks=marks, lanes=lanes)
 
 

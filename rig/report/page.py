@@ -32,7 +32,7 @@ _VERDICTS = {
     "completed": ("good", "Completed"),
     "failed": ("doubtful", "Completed, but a check or a point failed"),
     "stopped": ("bad", "Stopped early; the rig was left safe"),
-    "interrupted": ("bad", "Interrupted: the record has no end"),
+    "interrupted": ("bad", "Interrupted: the record does not show that the rig went safe"),
     "unsafe": ("bad", "Safe state NOT confirmed: check the rig"),
 }
 _MOST_ROWS, _MOST_EVENTS, _COLUMNS_ON_A_PAGE = 200, 600, 6

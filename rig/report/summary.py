@@ -22,12 +22,14 @@ def summary(result: Concluded) -> str:
     if conclusion.points and not any(outcome.of_points for outcome in conclusion.outcomes):
         columns = conclusion.data.columns
         sensors = [n for n in conclusion.points[0].values if columns[n].role in ("input", "manual")]
+        grouped = {name for members in conclusion.data.groups.values() for name in members}
+        sensors.sort(key=lambda name: (name in grouped, columns[name].accuracy is None))
         lines = ["Points", *_table(conclusion.points, sensors), *lines]
     if lines and conclusion.data.simulated:
         lines.insert(0, "Simulated results, not measurements")
     if any("±" in line for line in lines):
         lines.append("(± is the expanded uncertainty, k = 2)")
-    lines += [f"Failed check: {c.text}" for c in conclusion.checks if not c.data.get("passed")]
+    lines += [f"Failed: {check.text}" for check in conclusion.failed_checks]
     warnings = conclusion.all_warnings
     lines += [f"Warning: {text}" for text in warnings[:_MOST_WARNINGS]]
     if len(warnings) > _MOST_WARNINGS:
