@@ -1,7 +1,7 @@
 """Fits a lag plus a delay to any recorded drive signal and its response."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 FEWEST_READINGS = 10
-WORST_MISFIT = 0.05  # r.m.s. residual as a share of the response, above which a fit is poor
+WORST_MISFIT = 0.03
 _SEARCH_ROWS, _FIT_ROWS = 400, 20_000
 
 
@@ -27,6 +27,7 @@ class Fit:
     model: LagDelay
     u: LagDelay  # standard uncertainties, from the scatter about the fit
     offset: float  # the measurement settles at offset + gain * drive (+ supply)
+    supply_lead: float  # how much sooner the supply acts than the drive; 0 if that is not clear
     time: Array
     measured: Array
     fitted: Array
@@ -44,7 +45,9 @@ class Fit:
 
     @property
     def misfit(self) -> float:
-        return self.rms / self.response if self.response else math.inf
+        """The r.m.s. residual that is not white noise, as a share of the response."""
+        systematic = math.sqrt(max(self.rms**2 - self.noise**2, 0.0))
+        return systematic / self.response if self.response else math.inf
 
     @property
     def levels_off(self) -> bool:
@@ -53,7 +56,7 @@ class Fit:
 
     @property
     def responds(self) -> bool:
-        return self.response > 5 * self.noise
+        return self.response > 10 * self.noise
 
     @property
     def flaw(self) -> str | None:
@@ -62,13 +65,18 @@ class Fit:
             return "the response is lost in the noise; use a larger step, or check the channels"
         if self.misfit <= WORST_MISFIT:
             return None
-        found = f"the residual is {self.misfit:.0%} of the response (at most {WORST_MISFIT:.0%})"
-        if self.noise > 0.7 * self.rms:
-            return f"{found}, mostly noise; use a larger step"
         return (
-            f"{found}: the rig was disturbed, or it does not act like one lag and a delay; "
-            "repeat the test with everything else steady, or with a smaller step"
+            f"the misfit is {self.misfit:.1%} of the response (at most {WORST_MISFIT:.0%}): the "
+            "rig was disturbed, or it does not act like one lag and a delay; repeat the test with "
+            "everything else steady, or with another size of step"
         )
+
+    def cautious(self, interval: float) -> LagDelay:
+        """The model to tune on. An output that is held for `interval` is half of that late, and
+        a delay that is taken too short gives too much gain, so its uncertainty is added.
+        """
+        delay = self.model.delay + min(2 * self.u.delay, self.model.lag) + interval / 2
+        return replace(self.model, delay=max(delay, interval))
 
 
 class _Steps:
@@ -121,13 +129,19 @@ class _Problem:
         if self.start is None:
             columns += [np.ones_like(self.time), np.exp((self.time[0] - self.time) / lag)]
         if self.supply:
-            rest = rest - self.supply.lagged(self.time - delay, lag)
+            # The supply's own delay is taken to be a share of the drive's, which keeps it linear.
+            late = self.supply.lagged(self.time - delay, lag)
+            rest = rest - late
+            columns.append(self.supply.lagged(self.time, lag) - late)
         terms = np.column_stack(columns)
-        coefficients = np.linalg.lstsq(terms, rest, rcond=None)[0]
+        coefficients = np.linalg.lstsq(terms, rest, rcond=None)[0].astype(np.float64)
         return terms, coefficients, rest - terms @ coefficients
 
     def residual(self, point: Array) -> Array:
         return self.solve(math.exp(point[0]), point[1])[2]
+
+    def squares(self, point: Array) -> float:
+        return float(np.sum(self.residual(point) ** 2))
 
 
 def fit_lag_delay(
@@ -163,9 +177,12 @@ def fit_lag_delay(
     terms, coefficients, residual = problem.solve(lag, delay)
     model = LagDelay(float(coefficients[0]), lag, delay)
     level = float(coefficients[1]) if start is None else start
+    u = _uncertainties(problem, model)
+    sooner = min(float(coefficients[-1]), 1.0) if carried and coefficients[-1] > 3 * u[-1] else 0.0
     return Fit(
         model,
-        _uncertainty(problem, model),
+        LagDelay(*u[:3]),
+        supply_lead=sooner * delay,
         offset=level - model.gain * steps.before - (carried.before if carried else 0.0),
         time=time,
         measured=measured,
@@ -176,44 +193,58 @@ def fit_lag_delay(
 
 
 def _search(problem: _Problem, interval: float, duration: float) -> tuple[float, float]:
-    """A grid first, because a drive that repeats gives the delay several local minima."""
-    from scipy.optimize import least_squares
+    """A drive that repeats or pulses gives the delay many local minima, which trap a gradient.
+
+    So a grid comes first, then a simplex that starts wide, and least squares only at the end.
+    """
+    from scipy.optimize import least_squares, minimize
 
     coarse, fine = problem.thinned(_SEARCH_ROWS), problem.thinned(_FIT_ROWS)
     lags = np.linspace(math.log(interval), math.log(10 * duration), 10)
     best_of_each_delay = [
-        min(
-            (float(np.sum(coarse.residual(np.array([lag, delay])) ** 2)), lag, delay)
-            for lag in lags
-        )
+        min((coarse.squares(np.array([lag, delay])), lag, delay) for lag in lags)
         for delay in np.geomspace(interval / 2, 0.7 * duration, 20)
     ]
-    bounds = ([math.log(interval / 20), 0.0], [math.log(100 * duration), 0.9 * duration])
-    scale = float(np.ptp(problem.measured)) or 1.0
-    found = [
-        least_squares(
-            lambda x: fine.residual(x) / scale, start, bounds=bounds, x_scale=[1, start[1]]
+    low, high = (math.log(interval / 20), 0.0), (math.log(100 * duration), 0.9 * duration)
+    found = []
+    for _, lag, delay in sorted(best_of_each_delay)[:3]:
+        simplex = [(lag, delay), (lag + 0.5, delay), (lag, delay / 2)]
+        options = {"initial_simplex": simplex, "maxfev": 80}
+        bounds = list(zip(low, high, strict=True))
+        found.append(
+            minimize(fine.squares, simplex[0], method="Nelder-Mead", bounds=bounds, options=options)
         )
-        for _, *start in sorted(best_of_each_delay)[:3]
-    ]
-    log_lag, delay = min(found, key=lambda result: result.cost).x
+    start = min(found, key=lambda result: result.fun).x
+    scale = float(np.ptp(problem.measured)) or 1.0
+    log_lag, delay = least_squares(
+        lambda x: fine.residual(x) / scale,
+        start,
+        bounds=(low, high),
+        x_scale=[1, start[1] + interval],
+    ).x
     return math.exp(log_lag), float(delay)
 
 
-def _uncertainty(problem: _Problem, model: LagDelay) -> LagDelay:
-    """Linearised, and widened for a residual that is correlated from one reading to the next."""
+def _uncertainties(problem: _Problem, model: LagDelay) -> list[float]:
+    """Of the gain, the lag, the delay and the other linear terms.
+
+    Linearised, and widened for a residual that is correlated from one reading to the next.
+    """
     terms, coefficients, residual = problem.solve(model.lag, model.delay)
     slopes = []
-    for lag_step, delay_step in ((model.lag * 1e-4, 0.0), (0.0, model.lag * 1e-4)):
+    for lag_step, delay_step in (
+        (model.lag * 1e-4, 0.0),
+        (0.0, model.lag * 1e-4 + model.delay / 10),
+    ):
         moved = problem.solve(model.lag + lag_step, model.delay + delay_step)[0]
         slopes.append((moved - terms) @ coefficients / (lag_step + delay_step))
     jacobian = np.column_stack([terms[:, 0], *slopes, terms[:, 1:]])
     sizes = np.linalg.norm(jacobian, axis=0)
     squares, count = float(residual @ residual), len(residual)
     if not sizes[:3].all():
-        return LagDelay(math.inf, math.inf, math.inf)
+        return [math.inf] * len(sizes)
     sizes[sizes == 0] = 1.0
-    sensitivity = (np.linalg.pinv(jacobian / sizes) / sizes[:, None])[:3]
+    sensitivity = np.linalg.pinv(jacobian / sizes) / sizes[:, None]
     alike = max(0.0, float(residual[1:] @ residual[:-1]) / squares) if squares else 0.0
     widening = min((1 + alike) / max(1 - alike, 1e-12), count / 4)
     variance = squares / (count - jacobian.shape[1])
@@ -222,4 +253,4 @@ def _uncertainty(problem: _Problem, model: LagDelay) -> LagDelay:
         # The level at rest comes from the few readings before the change, and shifts all others.
         resting = max(1, int(np.sum(problem.time <= problem.drive.time[0])))
         variances += sensitivity.sum(axis=1) ** 2 * variance / max(1.0, resting / widening)
-    return LagDelay(*map(float, np.sqrt(variances)))
+    return [math.sqrt(each) for each in variances]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 DERIVATIVE_FILTER = 10  # the derivative's lag is its time divided by this
+LEAD_FILTER = 4  # likewise for the feed-forward's lead
 
 
 @dataclass(slots=True)
@@ -17,6 +18,7 @@ class Pid:
     integral: float = math.inf
     derivative: float = 0.0
     weight: float = 1.0
+    lead: float = 0.0  # seconds by which changes of the feed-forward are hurried
     low: float = -math.inf
     high: float = math.inf
     rate: float = math.inf
@@ -25,12 +27,13 @@ class Pid:
     setpoint: float = 0.0
     measurement: float | None = None
     slope: float = 0.0
+    lagging: float = 0.0  # the feed-forward, through the lead's filter
     stuck: int = 0  # +1 while the output cannot rise as asked, -1 while it cannot fall
 
     def start(self, measurement: float, output: float, feed_forward: float = 0.0) -> None:
         """Take over at this output, as if the set point had been at the measurement until now."""
         self.output = min(max(output, self.low), self.high)
-        self.bias = self.output - feed_forward
+        self.bias, self.lagging = self.output - feed_forward, feed_forward
         self.setpoint = measurement
         self.forget_slope()
 
@@ -61,6 +64,9 @@ class Pid:
             lag = self.derivative / DERIVATIVE_FILTER
             self.slope = (lag * self.slope + measurement - self.measurement) / (lag + dt)
         self.setpoint, self.measurement = setpoint, measurement
+        if self.lead:
+            self.lagging += (feed_forward - self.lagging) * dt / (self.lead / LEAD_FILTER + dt)
+            feed_forward += LEAD_FILTER * (feed_forward - self.lagging)
 
         low, high = self.low, self.high
         if self.rate < math.inf:

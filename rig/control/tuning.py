@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +16,8 @@ MOST_OVERSHOOT = 0.01  # of a set-point step
 class Gains:
     gain: float  # with the sign of the model's gain
     integral: float
+    feed_forward: float = 0.0  # the demand that is fed forward for each unit of set point
+    lead: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,6 @@ class Margins:
     phase: float  # degrees
     delay: float  # the seconds that may be added to the delay, likewise
     sensitivity: float  # the most that the loop amplifies a disturbance, at any frequency
-
-
-def as_sampled(model: LagDelay, interval: float) -> LagDelay:
-    """As a controller meets it: holding an output for an interval delays it by half of that."""
-    return replace(model, delay=max(model.delay + interval / 2, interval))
 
 
 def simc(model: LagDelay, response: float | None = None) -> Gains:
@@ -59,32 +56,30 @@ def predict(
     model: LagDelay,
     gains: Gains,
     weight: float,
-    feed_forward: float = 0.0,
     step: float = 1.0,
     limits: tuple[float, float] = (-math.inf, math.inf),
 ) -> tuple[Array, Array, Array]:
-    """Time, measurement and demand after a set-point step, as changes from a settled state.
-
-    `feed_forward` is the demand that is fed forward for each unit of set point.
-    """
+    """Time, measurement and demand after a set-point step, as changes from a settled state."""
     closed_loop_lag = gains.integral / (gains.gain * model.gain)
     duration = 12 * model.delay + 5 * max(gains.integral, closed_loop_lag)
     dt = max(model.delay / 20, duration / 4000)
-    pid = Pid(gains.gain, gains.integral, weight=weight, low=limits[0], high=limits[1])
+    pid = Pid(
+        gains.gain, gains.integral, weight=weight, lead=gains.lead, low=limits[0], high=limits[1]
+    )
     pid.start(0.0, 0.0)
     pipe = deque([0.0] * round(model.delay / dt))
     share, level, rows = -math.expm1(-dt / model.lag), 0.0, []
     for count in range(math.ceil(duration / dt)):
-        pipe.append(pid.update(step, level, dt, feed_forward * step))
+        pipe.append(pid.update(step, level, dt, gains.feed_forward * step))
         rows.append((count * dt, level, pid.output))
         level += share * (model.gain * pipe.popleft() - level)
     time, measurement, demand = np.array(rows).T
     return time, measurement, demand
 
 
-def best_weight(model: LagDelay, gains: Gains, feed_forward: float = 0.0) -> float:
+def best_weight(model: LagDelay, gains: Gains) -> float:
     """The largest set-point weight, in tenths, that does not overshoot."""
     for tenths in range(10, 0, -1):
-        if predict(model, gains, tenths / 10, feed_forward)[1].max() <= 1 + MOST_OVERSHOOT:
+        if predict(model, gains, tenths / 10)[1].max() <= 1 + MOST_OVERSHOOT:
             return tenths / 10
     return 0.0

@@ -21,7 +21,7 @@ class Experiment(Step):
     """Levels are in the driven channel's unit, and from 0 to 1 for a switch."""
 
     loop: Loop
-    base: float
+    base: float | None  # None: where the inner loop of a cascade is found
     step: float  # 0: only wait for the measurement to settle at the base
     max_change: float
     shortest: float  # of a leg, in seconds
@@ -54,12 +54,12 @@ class _Trial:
         assert step.loop.measure
         self.step, self.context, self.rig = step, context, context.rig
         self.measure = self.rig.channels[step.loop.measure]
-        actuator = None if step.loop.inner else step.loop.actuators[0]
-        self.drive = actuator.name if actuator else str(step.loop.inner)
-        self.modulator = None
-        if actuator and actuator.output.switch:
+        self.drive, self.modulator = step.loop.driven, None
+        if self.rig.channels[self.drive].traits.switch:
+            actuator = step.loop.actuators[0]
             self.modulator = Modulator(actuator.shortest_on, actuator.shortest_off)
         self.reading = self.origin = math.nan
+        self.base = math.nan
         self.distinct = 0.0  # the least change that is not noise
         self._begin_leg("")
 
@@ -86,12 +86,12 @@ class _Trial:
         return self.moved and (self.reading > high if self.change > 0 else self.reading < low)
 
     def _cycle(self, level: float) -> Activity:
-        """Drive at this level until there is a good reading again; without one, go safe."""
+        """Drive at this level until the next good reading."""
         context, began = self.context, self.context.progress.clock
         if self.modulator:
             was_on = bool(context.gate.current[self.drive])
             level = float(self.modulator.update(level, self.rig.cycle, was_on))
-        context.request(self.drive, level)
+        context.request(self.drive, level if level == level else None)
         for _ in range(MISSED_READINGS + 1):
             yield
             reading = context.scanner.values[self.rig.index[self.measure.name]]
@@ -126,9 +126,10 @@ class _Trial:
     def rest(self) -> Activity:
         """Learn the level and the noise."""
         self._begin_leg(f"{self.measure.name} at rest")
-        readings = []
+        base, readings = self.step.base, []
+        self.base = self.context.asked_of(self.drive) if base is None else base
         while self.elapsed < self.step.shortest:
-            yield from self._cycle(self.step.base)
+            yield from self._cycle(self.base)
             readings.append(self.reading)
         jumps = [b - a for a, b in pairwise(readings)]
         noise = statistics.pstdev(jumps) / math.sqrt(2)
@@ -142,8 +143,8 @@ class _Trial:
         self.origin = self.reading
         self._begin_leg(f"{self.measure.name} to settle")
         while not self.levelled and self.elapsed < self.step.longest_leg:
-            yield from self._cycle(self.step.base)
-            if self.out_of_limits and self.step.base > self.step.loop.output_limits[0]:
+            yield from self._cycle(self.base)
+            if self.out_of_limits and self._is_driving():
                 raise StepFailure(
                     f"{self.measure.name} left the loop's limits before the step, at "
                     f"{self.measure.show(self.reading)}; start from another level with --from"
@@ -151,13 +152,17 @@ class _Trial:
             if not self.moved and self.elapsed > 2 * self.step.shortest:
                 return
 
+    def _is_driving(self) -> bool:
+        output = self.rig.channels[self.drive].output
+        return output is None or self.base != output.safe
+
     def step_away(self) -> Activity:
         """Returns how long it lasted."""
         step, responded = self.step, False
         self._begin_leg(f"{self.measure.name} to level off")
         patience = max(self.rig.slowest, step.shortest)
         while not self.levelled and self.elapsed < step.longest_leg:
-            yield from self._cycle(step.base + step.step)
+            yield from self._cycle(self.base + step.step)
             responded = responded or self.moved
             if abs(self.change) > step.max_change or self.out_of_limits:
                 break
@@ -174,6 +179,6 @@ class _Trial:
         self._begin_leg(f"{self.measure.name} to come back")
         longest = min(max(3 * lasted, self.step.shortest), self.step.longest_leg)
         while not self.levelled and self.elapsed < longest:
-            yield from self._cycle(self.step.base)
+            yield from self._cycle(self.base)
             if abs(self.change) > 2 * self.step.max_change:
                 return

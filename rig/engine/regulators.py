@@ -87,7 +87,7 @@ class OnOffRegulator(Regulator):
 
 class PidRegulator(Regulator):
     _PLAIN = (*Regulator._PLAIN, "acting", "starts")
-    _PID_STATE = ("gain", "output", "bias", "setpoint", "measurement", "slope", "stuck")
+    _PID_STATE = ("gain", "output", "bias", "setpoint", "measurement", "slope", "lagging", "stuck")
 
     def __init__(self, loop: Loop, rig: Rig, notice: Callable[[str], None]) -> None:
         super().__init__(loop, rig, notice, [loop.feed_forward, *loop.settings])
@@ -95,7 +95,9 @@ class PidRegulator(Regulator):
         self.measured, self.demanded = rig.index[loop.measure], rig.index[loop.demand]
         self.sign = -1.0 if loop.reverse else 1.0
         low, high = loop.output_limits
-        self.pid = Pid(0.0, weight=loop.weight, low=low, high=high, rate=loop.output_rate)
+        self.pid = Pid(
+            0.0, weight=loop.weight, lead=loop.lead, low=low, high=high, rate=loop.output_rate
+        )
         self.scheduled = bool(loop.schedule) or any(s.constant is None for s in loop.settings)
         self.modulators = {
             each.name: Modulator(each.shortest_on, each.shortest_off)

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import ValidationInfo, model_validator
 
 from rig.control.identification import Fit, fit_lag_delay
-from rig.control.tuning import as_sampled, simc
+from rig.control.tuning import simc
 from rig.evaluation import TIME, Figure, Findings, Readings, Row, Trace, Transient
 from rig.record.dataset import Span
 from rig.spec.fields import Amount, ChannelName, scope_of
@@ -20,6 +20,7 @@ class StepResponse(Transient):
     measure: ChannelName
     drive: ChannelName
     drive_before: Amount | None = None
+    at_rest: bool | None = None
     supply: ChannelName | None = None
 
     @model_validator(mode="after")
@@ -89,8 +90,8 @@ class StepResponse(Transient):
 
     def _began_at_rest(self, data: Readings, span: Span) -> bool:
         """Taken to be so, unless a drift fits far better and leaves the gain well known."""
-        if self.drive_before is not None:
-            return True
+        if self.at_rest is not None or self.drive_before is not None:
+            return self.at_rest is not False
         resting, drifting = self._fit(data, span, True), self._fit(data, span, False)
         return not (drifting.rms < resting.rms / 2 and drifting.levels_off)
 
@@ -109,10 +110,10 @@ class StepResponse(Transient):
         row.add("dead_time", model.delay, "s", "Dead time", show="s", u_a=u.delay)
         row.add("slope", model.gain * scale / model.lag, ratio(per_drive, "s"), "Steepest slope")
         row.add("rms", fit.rms * scale, step, "R.m.s. residual")
-        row.add("misfit", fit.misfit, "", "Residual over response", show="%")
+        row.add("misfit", fit.misfit, "", "Misfit", show="%")
         row.add("good_fit", fit.flaw is None, label="Good fit")
         if fit.flaw is None:
-            gains = simc(as_sampled(model, float(np.median(np.diff(np.unique(fit.time))))))
+            gains = simc(fit.cautious(float(np.median(np.diff(np.unique(fit.time))))))
             row.add("pi_gain", abs(gains.gain) / scale, ratio(driven, step), "Proposed gain")
             row.add("pi_integral", gains.integral, "s", "Proposed integral time", show="s")
 

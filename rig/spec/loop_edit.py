@@ -25,11 +25,10 @@ def edit_loop(path: Path, loop: str, keys: Mapping[str, str]) -> None:
     draft = path.with_name(path.name + ".new")
     try:
         mark, encoding, text = _decoded(path.read_bytes())
-        edited = text
+        edited, expected = text, _data(text)
         for key, value in keys.items():
             edited = _with_key(edited, loop, key, value)
-        expected = _data(text)
-        expected["loops"][loop] |= _data("\n".join(f"{k}: {v}" for k, v in keys.items()))
+            expected["loops"][loop] |= _data(f"{key}: {value}")
         if _data(edited) != expected:
             raise ValueError("the loop shares its lines with another part of the file")
         with path.open("ab"):  # replacing a file would ignore that it is write-protected

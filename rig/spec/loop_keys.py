@@ -23,6 +23,18 @@ class ScheduleKeys(Model):
     points: tuple[SchedulePointKeys, ...]
 
 
+class TuneKeys(Model):
+    """The options of `rig tune`, which a loop may carry as its own defaults."""
+
+    set: dict[str, Any] = Field(default_factory=dict)
+    start: Amount | None = Field(default=None, alias="from")
+    step: Amount | None = None
+    max_change: Amount | None = None
+    supply: ChannelName | None = None
+    flow: ChannelName | None = None
+    response: Period | None = None
+
+
 class PidKeys(Model):
     measure: ChannelName
     drive: Text
@@ -33,6 +45,7 @@ class PidKeys(Model):
     schedule: ScheduleKeys | None = None
     reverse: bool = False
     feed_forward: Any = None
+    lead: Seconds = 0.0
     weight: Annotated[float, Field(ge=0, le=1)] = 1.0
     ramp: Any = None
     limits: tuple[Amount, Amount] | None = None
@@ -41,6 +54,7 @@ class PidKeys(Model):
     period: Period | None = None
     cool: Text | None = None
     dead_band: Annotated[float, In("%")] = 0.0
+    tune: TuneKeys | None = None
 
 
 class TriggerKeys(Model):
@@ -95,12 +109,19 @@ class Loop:
     schedule: Schedule | None = None
     reverse: bool = False
     feed_forward: Expression | None = None
+    lead: float = 0.0
     weight: float = 1.0
     ramp: float = math.inf  # per second
     output_rate: float = math.inf  # per second
     period: float | None = None
     dead_band: float = 0.0
+    tune: TuneKeys | None = None
     triggers: tuple[Trigger, ...] = ()
+
+    @property
+    def driven(self) -> str:
+        """The channel that a positive demand moves: an output, or an inner loop's set point."""
+        return self.inner or self.drives[0]
 
     @property
     def demand(self) -> str:

@@ -117,6 +117,11 @@ class _Parser:
         if keys.feed_forward is not None:
             with node["feed_forward"].reporting():
                 parts["feed_forward"] = expression(keys.feed_forward, self.scope, demand)
+        elif keys.lead:
+            node["lead"].problem("'lead' hurries a feed-forward; add 'feed_forward', or remove it")
+        for target in keys.tune.set.keys() - self.nodes.keys() if keys.tune else ():
+            with node["tune"]["set"][target].reporting():
+                output_named(target, self.channels, self.scope)
         parts |= self._gains(node, keys, demand.times(measure.unit, -1))
         if (driven := self._driven(node, keys, demand)) is None:
             return None
@@ -130,8 +135,10 @@ class _Parser:
             channels=tuple(dict.fromkeys(reads)),
             reverse=keys.reverse,
             weight=keys.weight,
+            lead=keys.lead,
             period=keys.period,
             dead_band=keys.dead_band,
+            tune=keys.tune,
             **parts,
             **driven,
         )

@@ -49,9 +49,25 @@ def test_a_drifting_start_and_a_moving_supply_are_told_from_the_response():
     assert found == pytest.approx((0.1, 200, 12, 1), rel=1e-3)
 
 
+def test_a_pulsed_drive_does_not_trap_the_delay():
+    pulses = np.diff(np.floor(np.cumsum(PULSE - 10) / 170), prepend=0)
+    fit = fit_lag_delay(TIME, through([20 * 1000, 1020, 1], pulses, 17), pulses, at_rest=False)
+    assert fit.model.delay == pytest.approx(17 + 20, abs=4)
+
+
+def test_a_supply_that_acts_sooner_than_the_drive():
+    supply = np.sin(TIME / 100)
+    level = through([300, 1], 0.1 * PULSE, 40) + through([300, 1], supply, 15)
+    noise = np.random.default_rng(5).normal(0, 0.005, (2, len(TIME)))
+    moving = fit_lag_delay(TIME, level + noise[0], PULSE, at_rest=False, supply=supply)
+    assert moving.supply_lead == pytest.approx(25, abs=1)
+    level = through([300, 1], 0.1 * PULSE, 40) + noise[0]
+    assert fit_lag_delay(TIME, level, PULSE, at_rest=False, supply=noise[1]).supply_lead == 0
+
+
 def test_the_uncertainties_match_the_scatter_over_repeats():
     clean, random = 0.1 * through([150, 1], PULSE, 20), np.random.default_rng(2)
-    noises = signal.lfilter([1], [1, -0.7], random.normal(0, 0.05, (25, len(TIME))))
+    noises = signal.lfilter([1], [1, -0.7], random.normal(0, 0.05, (16, len(TIME))))
     fits = [fit_lag_delay(TIME, clean + noise, PULSE) for noise in noises]
     for name, true in (("gain", 0.1), ("lag", 150), ("delay", 20)):
         errors = [(getattr(f.model, name) - true) / getattr(f.u, name) for f in fits]

@@ -103,7 +103,7 @@ def test_a_block_winds_nothing_up(start, drive):
 
 @pytest.mark.parametrize("bad", ["t", "t_air"])
 def test_a_bad_reading_gives_the_safe_output_and_one_notice(start, bad):
-    rig = start(PI + ", feed_forward: 25 - t_air, derivative: 5 s}", a=21)
+    rig = start(PI + ", feed_forward: 0.5 * (30 - t_air), derivative: 5 s}", a=21)
     before = rig.run(100)["heater"]
     for cycles in (1, 1, 600):
         assert rig.run(cycles, **{bad: math.nan})["heater"] == 0

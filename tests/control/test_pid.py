@@ -34,6 +34,13 @@ def test_weight_scales_the_kick_whatever_the_unit(zero):
     assert pid.update(zero + 22, zero + 20, 1.0) == pytest.approx(46.0)
 
 
+def test_a_lead_adds_its_time_multiplied_by_the_feed_forwards_change():
+    pid = Pid(gain=1.0, lead=20.0)
+    pid.start(20.0, 50.0, feed_forward=50.0)
+    extra = [pid.update(20.0, 20.0, 0.5, feed_forward=53.0) - 53 for _ in range(400)]
+    assert sum(extra) * 0.5 == pytest.approx(20 * 3)
+
+
 def test_the_rate_limit_holds_and_winds_nothing_up():
     pid = Pid(gain=10.0, integral=5.0, low=0, high=100, rate=2.0)
     pid.start(20.0, 0.0)

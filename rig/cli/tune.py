@@ -1,0 +1,125 @@
+"""rig tune."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rig.cli.options import OutOption, assignments
+from rig.spec.problems import InputError
+
+if TYPE_CHECKING:
+    from rig.proposal import Proposal
+    from rig.tuning import Plan
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+def tune(
+    rig: Annotated[str, typer.Argument(metavar="RIG", help="A file or a bundled name.")],
+    loop: Annotated[str, typer.Argument(metavar="LOOP")],
+    sim: Annotated[bool, typer.Option("--sim", help="Tune on the simulated plant.")] = False,
+    write: Annotated[bool, typer.Option("--write", help="Put the gains into the file.")] = False,
+    set_: Annotated[
+        list[str] | None, _option("--set", "NAME=VALUE", "Set an output or a loop first.")
+    ] = None,
+    start: Annotated[
+        str | None, _option("--from", "LEVEL", "The drive before the step. Default: safe.")
+    ] = None,
+    step: Annotated[str | None, _option("--step", "SIZE", "Default: 30 % of its range.")] = None,
+    max_change: Annotated[
+        str | None, _option("--max-change", "AMOUNT", "End the step here. Default: 10 K.")
+    ] = None,
+    supply: Annotated[
+        str | None, _option("--supply", "CHANNEL", "Derive a feed-forward from this inlet.")
+    ] = None,
+    flow: Annotated[
+        str | None, _option("--flow", "CHANNEL", "Scale that feed-forward by this flow.")
+    ] = None,
+    response: Annotated[
+        str | None, _option("--response", "TIME", "Longer is calmer. Default: the dead time.")
+    ] = None,
+    out: OutOption = None,
+) -> None:
+    """Find a loop's gains with a step experiment, under the interlocks."""
+    from rig.cli.progress import Progress
+    from rig.jobs import load_rig_job
+    from rig.tuning import plan_tuning, run_tuning
+
+    options = {"set": assignments(set_), "from": start, "step": step, "max_change": max_change}
+    options |= {"supply": supply, "flow": flow, "response": response}
+    given = {key: value for key, value in options.items() if value is not None}
+    plan = plan_tuning(load_rig_job(rig, simulate=sim), loop, given)
+    if write:
+        _check_writable(plan)
+    print(plan.text)
+    tuning = run_tuning(plan, out, [Progress()])
+    result, proposal = tuning.result, tuning.proposal
+    lines, status = [""], result.exit_code or int(bool(tuning.flaw))
+    if proposal:
+        lines += _findings(proposal, sim)
+    if tuning.flaw or not proposal:
+        lines.append(f"No gains are proposed: {tuning.flaw or result.reason}")
+    else:
+        lines += _to_paste(plan, proposal)
+        if write:
+            status, outcome = _write(plan, proposal)
+            lines.append(outcome)
+    lines.append(f"Report: {tuning.page or result.report or 'not written'}")
+    with contextlib.suppress(OSError):
+        print("\n".join(lines))
+        if result.status == "unsafe":
+            print("\aGO TO THE RIG AND SWITCH IT OFF.", file=sys.stderr)
+    raise typer.Exit(status)
+
+
+def _check_writable(plan: "Plan") -> None:
+    from rig.spec.bundled import bundled_folder
+
+    loop, path = plan.loop, plan.job.rig.path
+    if path.parent == bundled_folder("rig"):
+        raise InputError(
+            f"'{path.stem}' is a bundled rig; copy it with rig init, and tune the copy"
+        )
+    if loop.schedule or any(setting.constant is None for setting in loop.settings):
+        raise InputError(
+            f"the gains of '{loop.name}' vary, and --write would fix them at one operating point; "
+            "leave it out, and paste the result by hand"
+        )
+
+
+def _findings(proposal: "Proposal", simulated: bool) -> list[str]:
+    from rig.report.numbers import value_text
+
+    values = proposal.outcome.found.values.values()
+    heading = proposal.outcome.title + (", on the simulated plant" if simulated else "")
+    return [heading, *(f"  {value.label:24}{value_text(value)}" for value in values), ""]
+
+
+def _to_paste(plan: "Plan", proposal: "Proposal") -> list[str]:
+    keys = dict(proposal.keys)
+    lines = []
+    if proposal.schedule_point:
+        lines += ["Under the schedule's points:", f"        {proposal.schedule_point}"]
+        del keys["gain"], keys["integral"]
+    lines.append(f"Under loops, in '{plan.loop.name}':")
+    lines += [f"    {key}: {value}" for key, value in keys.items()]
+    if proposal.signal:
+        lines += ["Under simulation, in signals:", f"    {proposal.signal}"]
+    lines += ["", *(f"Note: {note}" for note in proposal.notes)]
+    return lines
+
+
+def _write(plan: "Plan", proposal: "Proposal") -> tuple[int, str]:
+    from rig.spec.loop_edit import edit_loop
+
+    path: Path = plan.job.rig.path
+    try:
+        edit_loop(path, plan.loop.name, proposal.keys)
+    except ValueError as error:
+        return 1, str(error)
+    return 0, f"The loop's lines are written to {path}"
