@@ -8,11 +8,16 @@ from rig.spec.problems import suggest
 from ..component import Component
 
 BUNDLED = {
+    "circulator": "circulator:Circulator",
+    "cylinder": "cylinder:Cylinder",
     "diverter": "fittings:Diverter",
+    "exchanger": "exchangers:Exchanger",
     "heater": "vessels:Heater",
     "junction": "fittings:Junction",
+    "latent-store": "latent:LatentStore",
     "overflow": "vessels:Overflow",
     "pipe": "pipe:Pipe",
+    "plate-bar-core": "exchangers:PlateBarCore",
     "pump": "fittings:Pump",
     "stirred-tank": "vessels:StirredTank",
     "stratified-tank": "stratified:StratifiedTank",
