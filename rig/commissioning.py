@@ -9,7 +9,7 @@ import numpy as np
 
 from rig.engine.clock import Pace
 from rig.engine.controller import OVER, Mode, Outcome
-from rig.engine.cycling import make_safe
+from rig.engine.cycling import secure_devices
 from rig.engine.hardware import Hardware
 from rig.engine.io import Emit, ignore
 from rig.engine.locks import hold_rig
@@ -228,15 +228,10 @@ def one_line(readings: Sequence[Reading]) -> str:
 
 async def secure(rig: Rig, say: Callable[[float, str], None]) -> Outcome:
     """Run the rig's shutdown, with whichever devices answer. The caller holds the rig's lock."""
-    hardware, pace = Hardware(rig), Pace()
+    pace = Pace()
 
     def emit(kind: str, text: str, **data: object) -> None:
         if kind != "quality":
             say(pace.now(), text)
 
-    hardware.emit = emit
-    hardware.start(control=True)
-    try:
-        return await make_safe(rig, hardware, emit, pace, Outcome("completed"))
-    finally:
-        await hardware.close()
+    return await secure_devices(rig, emit, Outcome("completed"))

@@ -15,9 +15,9 @@ from typing import Any
 
 import psutil
 
-from rig.engine.clock import Pace, run_on_loop
+from rig.engine.clock import run_on_loop
 from rig.engine.controller import Outcome
-from rig.engine.cycling import make_safe
+from rig.engine.cycling import secure_devices
 from rig.engine.guard import ALIVE, BEAT_EVERY, DISMISSED, READY, Orders, start_detached
 from rig.engine.hardware import Hardware
 from rig.engine.locks import GUARDIAN, hold_rig
@@ -52,13 +52,12 @@ async def _shut_down(orders: Orders, cause: str, log: Log) -> Outcome:
         log.append((time.time(), "guardian", text, {}))
 
     emit("guardian", f"{cause}; the guardian is running the shutdown")
-    hardware = Hardware(orders.rig)
-    hardware.emit = emit
-    hardware.start(control=True)
-    try:
-        return await make_safe(orders.rig, hardware, emit, Pace(), Outcome("stopped", cause))
-    finally:
-        await hardware.close()
+    return await secure_devices(orders.rig, emit, Outcome("stopped", cause))
+
+
+async def _load_drivers(orders: Orders) -> None:
+    """Their libraries are imported now, and not when every moment counts."""
+    Hardware(orders.rig)
 
 
 def _record(folder: Path, log: Log, outcome: Outcome) -> None:
@@ -98,6 +97,7 @@ def main() -> None:
         if hasattr(signal, name):  # a log-off sends these to both of us; we go when it has gone
             signal.signal(getattr(signal, name), lambda *_: None)
     orders: Orders = pickle.load(sys.stdin.buffer)
+    run_on_loop(_load_drivers(orders))
     controller = psutil.Process(orders.controller)
     signs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 

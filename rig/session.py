@@ -53,6 +53,7 @@ class Session:
     """Run it on a VirtualLoop if it is `in_virtual_time`. The caller holds the rig's lock."""
 
     controller: Controller
+    pace: Pace
 
     def __init__(
         self,
@@ -94,11 +95,11 @@ class Session:
             controller.stop(self._stop_reason)
         start = self._open_record()
         await self._tell("start", self)
-        if isinstance(io, Hardware):
-            async with self._on_real_devices(io):
-                await run_cycles(controller, Pace(start), self._after_cycle, exact=False)
-        else:
-            await run_cycles(controller, Pace(start, self._speed), self._after_cycle, exact=True)
+        async with (
+            self._on_real_devices(io) if isinstance(io, Hardware) else contextlib.nullcontext()
+        ):
+            self.pace = Pace(start, self._speed)
+            await run_cycles(controller, self.pace, self._after_cycle, exact=bool(self.plant))
         await self._close_record()
         await self._tell("finish", controller.outcome)
         return controller.outcome
@@ -184,9 +185,7 @@ class Session:
         if self._utc_offset is None or not self.plant:
             self._follow_wall_clock(now)
         assert self._utc_offset is not None
-        events = controller.events
-        if events:
-            controller.events = []
+        events, controller.events = controller.events, []
         if self.recorder:
             utc = now + self._utc_offset
             self.recorder.add(now, utc, controller.values, controller.scanner.quality, events)

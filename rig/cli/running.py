@@ -1,13 +1,13 @@
 """rig run, rig resume and rig check."""
 
 import contextlib
-import sys
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rig.cli.commission import check_connection, exit_if_unsafe
 from rig.cli.options import (
     OutOption,
     RigOption,
@@ -67,13 +67,7 @@ def _see_through(opening: AbstractContextManager["Session"]) -> None:
     lines.append(f"Report: {result.report or 'not written'}")
     with contextlib.suppress(OSError):
         print("\n".join(lines))
-    if result.status == "unsafe":
-        with contextlib.suppress(OSError):
-            bar = "!" * 72
-            print(
-                f"\a{bar}\n{result.reason}\nGO TO THE RIG AND SWITCH IT OFF.\n{bar}",
-                file=sys.stderr,
-            )
+    exit_if_unsafe(result.status, result.reason)
     raise typer.Exit(result.exit_code)
 
 
@@ -108,6 +102,4 @@ def check(
     for remark in advice(job):
         print(f"warning: {remark}")
     if connect:
-        from rig.cli.commission import check_connection
-
         check_connection(job)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from rig.engine.clock import Pace
 from rig.engine.controller import GOING_SAFE, Controller, Mode, Outcome
 from rig.engine.gate import Gate
+from rig.engine.hardware import Hardware
 from rig.engine.interlocks import Interlocks
 from rig.engine.io import Emit, Io
 from rig.engine.scanner import Scanner
@@ -52,6 +53,17 @@ async def run_cycles(
             rig, io, controller.emit, Pace(now, pace.speed), Outcome("stopped", first_cause)
         )
         controller.mode = Mode.ENDED
+
+
+async def secure_devices(rig: Rig, emit: Emit, outcome: Outcome) -> Outcome:
+    """`make_safe` on real devices, with whichever of them answer."""
+    hardware = Hardware(rig)
+    hardware.emit = emit
+    hardware.start(control=True)
+    try:
+        return await make_safe(rig, hardware, emit, Pace(), outcome)
+    finally:
+        await hardware.close()
 
 
 async def make_safe(rig: Rig, io: Io, emit: Emit, pace: Pace, outcome: Outcome) -> Outcome:
