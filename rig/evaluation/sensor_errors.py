@@ -149,9 +149,7 @@ class Shift:
         self._touched = {*self.biased, *self._noise, *self._scatter}
 
     def _match(self, zero: Zero, amounts: Mapping[Cause, float]) -> None:
-        """A zero step replaces each sensor's error at that moment by the group's mean error,
-        or by that of the reference: the one channel that it did not move.
-        """
+        """A zero step replaces each sensor's error at that moment by the group's mean error."""
         own = {
             c.zero[1]: a * c.error.fixed for c, a in amounts.items() if c.zero and c.zero[0] is zero
         }
@@ -159,9 +157,7 @@ class Shift:
             return
         columns = self.model.record.columns
         errors = {n: self._bias(n, self.model.level(zero, n), zero.time) for n in zero.offsets}
-        unmoved = [n for n, offset in zero.offsets.items() if offset == 0 and not zero.u.get(n)]
-        basis = unmoved if len(unmoved) == 1 else list(errors)
-        common = sum(errors[n] * columns[n].unit.factor for n in basis) / len(basis)
+        common = sum(error * columns[n].unit.factor for n, error in errors.items()) / len(errors)
         for name, error in errors.items():
             step = common / columns[name].unit.factor - error + own.get(name, 0.0)
             self._steps.setdefault(name, []).append((zero.time, step))

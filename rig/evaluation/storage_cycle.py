@@ -11,6 +11,7 @@ from rig.evaluation.readings import Readings
 from rig.record.dataset import Array, Span
 
 _SMALLEST_EXCESS = 0.5  # K over or under the ambient, for a standing loss
+_PLAUSIBLE = 1.02  # an efficiency that errors of measurement may still explain
 _NOTABLE = 0.05  # of the heat that was turned over
 
 
@@ -121,7 +122,7 @@ def _judge_cycle(
             "began, so 'efficiency' holds a change of stored heat"
             + ("; 'corrected_efficiency' allows for that" if math.isfinite(kept) else "")
         )
-    elif taken > given:
+    elif taken > _PLAUSIBLE * given:
         found.warn("more came out than went in; check that the store ended as it began")
     if stages[0].heat > 0 and any(np.mean(stage.temperature) < stage.ambient for stage in stages):
         found.warn(

@@ -1,5 +1,6 @@
 """Propagation of uncertainty after the GUM, by running an evaluation on shifted readings."""
 
+import functools
 import math
 import random
 from collections.abc import Iterator, Mapping
@@ -10,6 +11,7 @@ import numpy as np
 from rig.evaluation.base import Evaluation
 from rig.evaluation.findings import Findings, Row, Share, Value
 from rig.evaluation.readings import Readings
+from rig.evaluation.scatter import scatter_modes
 from rig.evaluation.sensor_errors import Cause, ErrorModel, Shift
 from rig.record.dataset import Array
 
@@ -44,6 +46,14 @@ class Propagation:
         self.used = data.series_read | data.points_read
         self.causes = [cause for cause in model.causes if self._matters(cause)]
         self.generator = np.random.default_rng(0)
+
+    @functools.cached_property
+    def _point_scatter(self) -> tuple[list[str], Array]:
+        """The channels read from points, and their scatter by point, channel and mode."""
+        names = sorted(self.data.points_read)
+        points = self.data.recorded_points if names else ()
+        modes = [scatter_modes(self.data.record, point, names) for point in points]
+        return names, np.array(modes).reshape(len(points), len(names), len(names))
 
     def _matters(self, cause: Cause) -> bool:
         return any(map(Shift(self.model, {cause: 1.0}).touches, self.used))
@@ -102,26 +112,21 @@ class Propagation:
             up, down = (self._change(still, {key: sign * error.fixed}) for sign in (1, -1))
             yield _Line(key, error.text, _central(up, down) ** 2)
 
-    def _point_errors(self) -> dict[str, Array]:
-        points = self.data.recorded_points
-        found = {
-            name: np.nan_to_num([point.values[name].u for point in points])
-            for name in sorted(self.data.points_read)
-        }
-        return {name: errors for name, errors in found.items() if errors.any()}
-
     def _point_variance(self) -> Array:
         """Exact for a point's own results, and for fits of up to eight points.
 
         With more, points share a run under random signs, which is right on average.
         """
         variance = np.zeros(len(self.nominal))
-        for name, errors in self._point_errors().items():
-            signed = errors * self.generator.choice([-1.0, 1.0], len(errors))
-            for run in range(min(len(errors), _PATTERNS)):
-                chosen = signed * (np.arange(len(errors)) % _PATTERNS == run)
-                change = self._change(Shift(self.model, {}, scatter={name: chosen}))
-                variance += np.nan_to_num(change) ** 2
+        names, modes = self._point_scatter
+        count = len(modes)
+        signs = self.generator.choice([-1.0, 1.0], count)
+        for mode in range(modes.shape[2]):
+            for run in range(min(count, _PATTERNS)):
+                moves = modes[:, :, mode].T * signs * (np.arange(count) % _PATTERNS == run)
+                if moves.any():
+                    shift = Shift(self.model, {}, scatter=dict(zip(names, moves, strict=True)))
+                    variance += np.nan_to_num(self._change(shift)) ** 2
         return variance
 
     def _noises(self) -> Iterator[dict[str, tuple[float, Array]]]:
@@ -160,10 +165,11 @@ class Propagation:
         return squares / count
 
     def _draws(self, count: int) -> Iterator[Array]:
-        dice, points = random.Random(0), self._point_errors()
+        dice, (names, modes) = random.Random(0), self._point_scatter
         for _, noise in zip(range(count), self._noises(), strict=False):
             amounts = {cause: cause.error.draw(dice) for cause in self.causes}
-            scatter = {name: self.generator.normal(0, errors) for name, errors in points.items()}
+            moves = np.einsum("pcm,pm->cp", modes, self.generator.standard_normal(modes.shape[:2]))
+            scatter = dict(zip(names, moves, strict=True))
             keys: dict[str, float] = {}
             for key, error in self.evaluation.key_errors:
                 keys[key] = keys.get(key, 0.0) + error.fixed * error.draw(dice)

@@ -153,6 +153,30 @@ def test_in_a_fit_an_offset_stays_whole_and_scatter_averages():
     assert found["with_own"].u == pytest.approx(0.5)
 
 
+class Rise(Evaluation):
+    def evaluate(self, data):
+        found, [point] = Findings(), data.points
+        found.add("rise", point.read("b") - point.read("a"))
+        found.add("sum", point.read("b") + point.read("a"))
+        return found
+
+
+@pytest.mark.parametrize("keys", [{}, {"monte_carlo": 400}])
+def test_a_common_drift_leaves_a_difference_certain(keys):
+    dice, time = np.random.default_rng(2), np.arange(900)
+    probe = {"accuracy": {"u": "0.001 K"}}
+    channels = {
+        name: (level + time / 900 + dice.normal(0, 0.02, 900), "degC", probe)
+        for name, level in (("a", 30), ("b", 31))
+    }
+    point = Point(
+        0, 899, {"a": Statistic(30.5, 0.3, 900, 0.2), "b": Statistic(31.5, 0.3, 900, 0.2)}
+    )
+    found = evaluate(record(time, channels, points=(point,)), Rise, **keys)
+    assert 0.0014 < found["rise"].u < 0.005
+    assert found["sum"].u == pytest.approx(0.4, rel=0.1)
+
+
 class Total(Evaluation):
     of: ChannelName
 
@@ -203,13 +227,6 @@ def test_a_zero_counts_from_its_time_on():
     assert (drop["first"].u, drop["last"].u) == pytest.approx((math.hypot(0.1, 0.2), 0.005))
     level = evaluate(formulas(zeros=zeros), Total, of="a")["last"]
     assert level.u == pytest.approx(math.hypot(0.05, 0.1, 0.003))
-
-
-def test_a_zero_against_a_reference_hands_on_its_accuracy():
-    zeros = (Zero(1000, {"a": 0.0, "b": -0.1}, {"a": 0.0, "b": 0.004}),)
-    assert evaluate(formulas(zeros=zeros), Total, of="b")["last"].u == pytest.approx(
-        math.hypot(0.1, 0.004)
-    )
 
 
 def test_a_zero_does_not_remove_a_gain_error_far_from_where_it_was_made():
