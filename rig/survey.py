@@ -166,7 +166,9 @@ def _channel_names(originals: list[str]) -> dict[str, str]:
     names: dict[str, str] = {}
     for original in originals:
         plain = unicodedata.normalize("NFKD", original).encode("ascii", "ignore").decode()
-        stem = re.sub(r"\W+", "_", plain).lower()[-40:].strip("_") or "channel"
+        stem = (
+            re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", "_", plain).lower()[-40:].strip("_") or "channel"
+        )
         stem = stem if stem.isidentifier() and stem not in RESERVED_NAMES else f"ch_{stem}"
         numbered = (stem if n == 1 else f"{stem}_{n}" for n in range(1, len(names) + 2))
         names[original] = next(name for name in numbered if name not in names.values())

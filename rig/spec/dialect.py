@@ -50,7 +50,10 @@ def split_lines(text: str) -> Iterator[str]:
             piece = piece.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         lines = piece.removesuffix("\n").split("\n")
         if max(map(len, lines)) > MAX_LINE:
-            raise TableError(f"a line is longer than the limit of {MAX_LINE:,} characters")
+            raise TableError(
+                f"a line is longer than the limit of {MAX_LINE:,} characters",
+                "is this the right file?",
+            )
         yield from lines
         start = end
 
@@ -65,6 +68,9 @@ def split_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
             cells = _split_quoted(line, (more for _, more in numbered), separator, number)
         else:
             cells = line.split(separator)
+        if len(cells) > MAX_COLUMNS:
+            what = f"{len(cells)} columns are more than the limit of {MAX_COLUMNS}"
+            raise TableError(what, "export fewer channels", line=number)
         if any(map(str.strip, cells)):
             yield number, cells
 
@@ -143,8 +149,6 @@ def find_layout(rows: Sequence[Row], separator: str, header: int | None = None) 
     width = Counter(len(cells) for cells in data[:50] if any(map(is_value, cells))).most_common(1)[
         0
     ][0]
-    if width > MAX_COLUMNS:
-        raise TableError(f"{width} columns are more than the limit of {MAX_COLUMNS}")
     filled = [i for i in range(width) if any(cells[i].strip() for cells in data if i < len(cells))]
     above = [(line, _heading_cells(cells, separator, width)) for line, cells in rows[:first]]
     above = [(line, cells) for line, cells in above if any(cell.strip("-=_ ") for cell in cells)]

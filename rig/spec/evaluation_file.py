@@ -13,7 +13,7 @@ from rig.spec.channels import CommonKeys, FormulaKeys
 from rig.spec.fields import ONE_OR_MORE, Amount, In, Model, Period, Read, Text
 from rig.spec.nodes import Node, Reading, keys_of
 from rig.spec.problems import InputError, suggest
-from rig.spec.rigs import declarations as declarations
+from rig.spec.rigs import declarations
 from rig.spec.scope import Scope
 from rig.spec.units import Unit, unit
 

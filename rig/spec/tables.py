@@ -20,8 +20,6 @@ from rig.spec.rows import DataRows
 from rig.spec.stamps import read_stamps, stamp_kind
 from rig.spec.units import Unit, convert
 
-MAX_CHARACTERS = 50_000_000
-
 
 @dataclass(frozen=True)
 class Column:
@@ -83,8 +81,6 @@ class Table:
 
 def read_table(text: str) -> Table:
     """Read a delimited table with any separator, decimal mark, titles and row of units."""
-    if len(text) > MAX_CHARACTERS:
-        raise TableError(f"the table is longer than the limit of {MAX_CHARACTERS:,} characters")
     separator = find_separator(list(islice(split_lines(text), SAMPLE_ROWS)))
     rows = list(split_rows(split_lines(text), separator))
     layout = find_layout(rows[:SAMPLE_ROWS], separator)
@@ -103,16 +99,26 @@ def read_table(text: str) -> Table:
     for index, cells in enumerate(by_column):
         grouping = marks.grouping(index, joined[index])
         read = [read_number(cell, grouping) or (math.nan, "") for cell in cells]
-        unit = layout.units[index] or next((unit for _, unit in read if unit), "")
-        for line, cell, (_, own) in zip(lines, cells, read, strict=True):
-            if own not in ("", unit):
-                raise TableError(
-                    f"'{cell}' is not in {unit}", "keep to one unit in a column", line=line
-                )
-        columns.append(
-            Column(layout.headings[index], unit, cells, tuple(value for value, _ in read), lines)
-        )
+        unit, values = _in_one_unit(read, layout.units[index], lines)
+        columns.append(Column(layout.headings[index], unit, cells, values, lines))
     return Table(tuple(columns))
+
+
+def _in_one_unit(
+    read: list[tuple[float, str]], stated: str, lines: tuple[int, ...]
+) -> tuple[str, tuple[float, ...]]:
+    """Cells may carry their own units, as in 90 s, 10 min, 2 h."""
+    unit = stated or next((own for _, own in read if own), "")
+    values = []
+    for line, (value, own) in zip(lines, read, strict=True):
+        if unit and not (own or stated) and abs(value) > 0:
+            what = f"{value:g} has no unit, unlike others in its column"
+            raise TableError(what, "write one", line=line)
+        try:
+            values.append(value if own in ("", unit) else convert(value, own, unit))
+        except ValueError as error:
+            raise TableError(str(error), "keep to one quantity in a column", line=line) from None
+    return unit, tuple(values)
 
 
 def number_columns(text: str) -> list[Column]:

@@ -43,7 +43,9 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     except UnicodeError as error:
         before = data[: getattr(error, "start", 0)]
         line = before.count(b"\n") + 1
-        raise ValueError(f"line {line} is not {name} text; save the file as UTF-8") from None
+        raise ValueError(
+            f"line {line} is not in the {name} encoding; save the file as UTF-8"
+        ) from None
     # A power cut pads a file with zeros, and DOS programs end it with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     sample = text[:_SAMPLE]

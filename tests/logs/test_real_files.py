@@ -126,7 +126,18 @@ def test_sums_that_depend_on_every_row(data):
     assert not read_log(data / "trt/beier-sandbox.txt").gaps
 
 
-def test_the_ice_store_example_gives_its_heat(reference, data, tmp_path):
-    log, plan = data / "latent/nist-ice-discharging1.txt", reference / "examples/ice-store.yaml"
-    result = sources.evaluate(log, plan, out=tmp_path)
-    assert result["heat"].value == pytest.approx(6.588e8, rel=1e-3)
+@pytest.mark.parametrize(
+    ("log", "plan", "result", "value"),
+    [
+        ("latent/nist-ice-discharging1.txt", "ice-store", "heat", 6.588e8),
+        ("step-test/tclab-dowling-step.csv", "heater-step", "time_constant", 151.9),
+    ],
+)
+def test_a_log_saved_for_continental_excel_gives_its_result(
+    reference, tmp_path, log, plan, result, value
+):
+    text = (reference / "data" / log).read_text(encoding="utf-8")
+    saved = tmp_path / "saved.txt"
+    saved.write_text(text.translate(str.maketrans(", .", ";;,")), encoding="utf-16")
+    found = sources.evaluate(saved, reference / f"examples/{plan}.yaml", out=tmp_path)
+    assert found[result].value == pytest.approx(value, rel=1e-3)

@@ -127,6 +127,7 @@ def test_code_pages_are_told_apart(text, encoding):
         "time\tinlet\tnote\n00:00:00\t27\tstart\n00:01:30\t37,5\n",
         "time inlet\n2024-03-14 23:59:00 27\n2024-03-15 00:00:30 37.5\n",
         "0 27\n90 37.5",
+        "time,inlet\n0 s,27 °C\n1.5 min,310.65 K\n",
     ],
 )
 def test_small_tables(text):
@@ -141,7 +142,8 @@ def test_small_tables(text):
         ("t,v\n0,1\n1,\n2,3\n", "line 3: a cell under 'v' is empty"),
         ("t,v\n0,1\n1,x\n2,3\n", "line 3: 'x' under 'v' is not a number"),
         ("t,v\n0,1.5\n1,2,5\n2,3.5\n3,4.5\n", "line 3: this row does not fit the 2 columns"),
-        ("t;v\n0;1 W\n1;1 kW\n", "line 3: '1 kW' is not in W"),
+        ("t;v\n0;1 W\n1;1 K\n", "line 3: K cannot be converted to W"),
+        ("t;v\n0;1 kW\n1;500\n", "line 3: 500 has no unit"),
         ("t,v [K]\n0,1\n", "cannot be converted"),
         ("t,vee\n0,1\n", "nearest names are 'vee'"),
     ],
