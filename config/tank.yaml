@@ -62,7 +62,12 @@ channels:
   level_switch: {device: guard, register: discrete 1, description: opens 20 mm above the overflow}
 
   contactor: {device: guard, register: coil 0, safe: off, description: feeds heater and boiler}
-  heater: {device: io, register: coil 0, safe: off, description: solid-state relay for 4.05 kW}
+  heater:
+    description: the solid-state relay of the 4.05 kW tempering heater
+    device: io
+    register: coil 0
+    safe: off
+    cut_off_by: contactor
   boiler:
     description: the boiler's set point
     device: io
@@ -72,6 +77,7 @@ channels:
     unit: degC
     limits: [0, 76]
     safe: 0
+    cut_off_by: contactor
   pump: {device: io, register: coil 1, safe: off, cools: [heater, boiler]}
   valve:
     device: io
@@ -115,7 +121,7 @@ shutdown:
 simulation:
   draw_errors: true           # each sensor is as wrong as its accuracy allows
   components:
-    mains: {type: supply, temperature: 12 + 0.3 * sin(2 * pi * time / 40 min)}
+    mains: {type: supply, temperature: 12 degC + 0.3 K * sin(2 * pi * time / 40 min)}
     burner: {type: heater, volume: 5 l, power: 15 kW * contactor, setpoint: boiler, lag: 10 s}
     tempering:
       type: heater

@@ -6,7 +6,7 @@ parameters:
   flow: 400 l/h
   t_charge: 42.5 degC
   t_discharge: 14 degC
-  rest: 6.5 h
+  rest: 7 h
   t_start:
     default: 17.2 degC
     description: of the simulated tank; a real one starts as it is found
