@@ -1,6 +1,6 @@
 """thermorig: a controller for thermal test rigs.
 
-The names in `__all__`, and those in `rig.extend`, are the public API. All else may change.
+The public API is listed in docs/api.md. All else may change.
 """
 
 import importlib

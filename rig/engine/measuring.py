@@ -149,7 +149,9 @@ def run_zero(step: Zero, context: Context, state: State) -> Activity:
                 f"{', '.join(names)} are {apart:.2f} K apart, so they are not at one temperature; "
                 "mix for longer, or raise 'largest'"
             )
-        results.append((offsets, {name: each.u for name, each in found.items()}))
+        # Offsets from a common mean are anticorrelated; this much more makes differences right.
+        widening = math.sqrt(len(names) / (len(names) - 1))
+        results.append((offsets, {name: each.u * widening for name, each in found.items()}))
     for offsets, uncertainties in results:
         context.scanner.add_offsets(offsets)
         listed = ", ".join(f"{name} {offset:+.3f}" for name, offset in offsets.items())

@@ -8,6 +8,7 @@ from typing import Any
 from rig.engine import measuring, moving, waiting
 from rig.engine.calling import run_call
 from rig.engine.context import Activity, Context, Progress, Rejection, State, StepFailure
+from rig.engine.experiment import Experiment, run_experiment
 from rig.spec import steps as kinds
 from rig.spec.steps import Begin, Step
 
@@ -22,6 +23,7 @@ _RUNNERS: dict[type[Step], Callable[[Any, Context, State], Activity]] = {
     kinds.Measure: measuring.run_measure,
     kinds.Zero: measuring.run_zero,
     kinds.Check: measuring.run_check,
+    Experiment: run_experiment,
 }
 MOST_STEPS_IN_A_CYCLE = 100
 _UNFINISHED = object()

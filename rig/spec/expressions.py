@@ -94,6 +94,12 @@ def expression(written: object, scope: Scope, into: Unit | None = None) -> Expre
     )
 
 
+def names_in(text: str, scope: Scope) -> list[str]:
+    """The channels that an expression mentions, found without needing their units."""
+    words = [word["name"] for word in _TOKEN.finditer(text) if word["name"] and not word["call"]]
+    return [name for word in words for name in scope.groups.get(word, (word,))]
+
+
 def constant(written: object, scope: Scope) -> Quantity:
     """A quantity, or arithmetic on quantities and parameters such as `$volume / $flow`."""
     compiled = expression(written, scope)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from rig.spec.channels import Channel
-from rig.spec.expressions import expression
+from rig.spec.expressions import expression, names_in
 from rig.spec.nodes import Node
 from rig.spec.scope import Scope
 
@@ -18,14 +18,12 @@ def compile_formulas(
     A formula's unit can depend on its expression: `a - b` is a difference of temperatures.
     """
     units = dict(scope.units)
-    untyped = replace(scope, units=dict.fromkeys(units))
-    needs: dict[str, list[str]] = {}
-    for name, node in nodes.items():
-        with node["formula"].reporting():
-            used = expression(node["formula"].plain(), untyped).channels
-            needs[name] = [other for other in used if other in nodes]
+    needs = {
+        name: [used for used in names_in(str(node["formula"].plain()), scope) if used in nodes]
+        for name, node in nodes.items()
+    }
     try:
-        order = [n for n in graphlib.TopologicalSorter(needs).static_order() if n in needs]
+        order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
         circle = error.args[1]
         nodes[circle[0]].problem(

@@ -101,6 +101,16 @@ def test_overridden_parameters_are_checked(tmp_path):
     )
 
 
+def test_formulas_may_come_in_any_order_and_take_their_units_from_each_other(tmp_path):
+    formulas = (
+        "  duty: {formula: 'heat_rate(doubled, t_twin, t)', unit: kW}\n"
+        "  doubled: {formula: flow + flow}\n"
+    )
+    found = load_job(files(tmp_path, "- wait: 1 s", edit=("  typed:", formulas + "  typed:"))).rig
+    assert found.formula_order == ("doubled", "duty")
+    assert found.channels["doubled"].unit.name == "l/min"
+
+
 def test_a_group_is_one_declaration(tmp_path):
     lance = "  lance: {device: probes, registers: 'input 10:13', type: s16, unit: degC, heights: {first: 65 mm, step: 86 mm}}\n"  # noqa: E501
     job = load_job(
