@@ -115,8 +115,9 @@ class Stratification(Tank):
         supplied = exchanged * (indicators.exergy(inlet, dead) - indicators.exergy(initial, dead))
         upwards = np.sign(self.inlet_height - self.outlet_height) / step
         gradients = np.diff(profiles) / np.diff(plan.layers.heights[plan.inside]) * upwards
-        # Where the inlet zone stays far from the inlet temperature, the limit follows the profile.
-        limits = np.minimum(scaled.max(axis=1) / 0.9, 1) / 2
+        # Where no layer has come half way to the inlet temperature, the limit follows the profile.
+        peaks = scaled.max(axis=1)
+        limits = np.where(peaks > 0.5, 0.5, peaks / 2)
         steepest = gradients.max(axis=1)
         distance = self._port_distance
         capacity = mass * self.stream.fluid.mean_heat_capacity(inlet, initial)

@@ -57,6 +57,13 @@ def test_the_exact_linear_profile():
     assert half["stored_exergy"].value / capacity == pytest.approx(0.8523, rel=5e-3)
 
 
+def test_the_lost_height_counts_only_layers_past_the_midpoint():
+    data = tank(lambda exchanged, y: 20 + 30 * y / 1.63)
+    found = evaluate(data, "stratification", **TANK, initial="20 degC")
+    assert found["lost_height_limit"].value == pytest.approx(40)
+    assert found["lost_height"].value == pytest.approx(1.63 / 3 * 0.375, rel=5e-3)
+
+
 def test_a_stirred_tank_has_closed_forms():
     found = evaluate(tank(stirred), "stratification", **TANK)
     instants = np.arange(1, 101) / 100
