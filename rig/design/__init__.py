@@ -1,0 +1,39 @@
+"""From measurement to design, in SI units and degC. See docs/design-functions.md."""
+
+from rig.design.cores import CoreLaws, CoreRating, Feed, SideRating, rate_core, size_core
+from rig.design.latent import (
+    GALLIUM,
+    LatentDesign,
+    LatentRating,
+    Material,
+    TubeBundle,
+    melt_film_coefficient,
+    rate_latent_store,
+    size_latent_store,
+)
+from rig.physics.fluids import WATER, air, constant_fluid, glycol
+from rig.physics.laws import PowerLaw
+from rig.spec.plate_bar import Core
+
+__all__ = [
+    "GALLIUM",
+    "WATER",
+    "Core",
+    "CoreLaws",
+    "CoreRating",
+    "Feed",
+    "LatentDesign",
+    "LatentRating",
+    "Material",
+    "PowerLaw",
+    "SideRating",
+    "TubeBundle",
+    "air",
+    "constant_fluid",
+    "glycol",
+    "melt_film_coefficient",
+    "rate_core",
+    "rate_latent_store",
+    "size_core",
+    "size_latent_store",
+]
