@@ -131,7 +131,7 @@ def _published_runs(reference: Path, quick: bool) -> list[Figure]:
 
 
 def _standing_loss(quick: bool) -> Figure:
-    hours = 6 if quick else 149
+    hours = 24 if quick else 149
     result, _ = dry_run("tank-standing-loss", {"duration": f"{hours} h"})
     found = float(result["loss_coefficient"])
     name = f"Loss coefficient from {hours} h"
@@ -156,7 +156,7 @@ def _night() -> Figure:
     began = time.process_time()
     result, _ = dry_run("tank-overnight", {})
     cost, data = time.process_time() - began, result.conclusion.data
-    name = f"tank-overnight with its report: {data.time[-1] / 3600:.1f} h, {len(data.columns)} channels"
+    name = f"Night and report: {data.time[-1] / 3600:.1f} h, {len(data.columns)} channels"
     return Figure(name, f"{cost:.1f} s of CPU", "", "15 s", cost <= 15 and not result.exit_code)
 
 

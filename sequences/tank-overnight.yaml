@@ -5,7 +5,7 @@ rig: tank
 parameters:
   flow: 400 l/h
   t_charge: 42.5 degC
-  t_discharge: 14 degC
+  t_discharge: 17 degC
   rest: 7 h
   t_start:
     default: 17.2 degC

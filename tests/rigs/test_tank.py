@@ -20,7 +20,10 @@ HOT_AND_SLOW = """
       - wait: 4 min
       - wait: 25 min
     simulation:
-      components: {tempering: {initial: 72 degC}, burner: {initial: 76 degC}}
+      components:
+        burner: {initial: 76 degC}
+        tempering: {initial: 72 degC}
+        line: {initial: 72 degC}
 """
 
 
