@@ -11,11 +11,12 @@ from rig.evaluation import check_evaluations
 from rig.spec import document
 from rig.spec.bundled import Kind, bundled
 from rig.spec.nodes import Node, Reading
+from rig.spec.parameters import resolve_parameters
 from rig.spec.plugins import load_plugin
 from rig.spec.problems import InputError, suggest
 from rig.spec.rigs import Rig, parse_rig
 from rig.spec.scope import Scope
-from rig.spec.sequences import Sequence, parse_sequence
+from rig.spec.sequences import Sequence, parse_sequence, with_models_in_use
 from rig.spec.steps import Prompt
 
 PathLike = str | os.PathLike[str]
@@ -89,9 +90,11 @@ def _with_sequence(
     reading = root.reading
     rig_path = locate(rig_name, "rig", stored=reading.stored) if rig_name else _named_rig(root)
     rig_root = document.load(rig_path, reading)
-    rig = parse_rig(rig_root)
     overrides = {name: Node.of(value, f"--set {name}", reading) for name, value in given.items()}
+    rig = parse_rig(rig_root, root["models"], resolve_parameters(root["parameters"], overrides))
     sequence = parse_sequence(root, rig, overrides)
+    if rig.models:
+        rig, sequence = with_models_in_use(rig, sequence, root["models"])
     scope = rig.scope.with_parameters(sequence.parameters)
     check_evaluations(root["evaluate"], scope)
     section = root["simulation"].over(rig_root["simulation"])
@@ -109,7 +112,7 @@ def _with_sequence(
 def _named_rig(root: Node) -> Path:
     node, known = root["rig"], bundled("rig")
     name = str(node.plain())
-    beside = (node.beside(name), node.beside(f"{name}.yaml"))
+    beside = [p for p in (node.beside(name), node.beside(f"{name}.yaml")) if p != Path(root.file)]
     if path := next(filter(root.reading.exists, beside), known.get(name)):
         return path
     if node.value is None:

@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any
 
 from rig.engine.context import Context, StepFailure
+from rig.engine.emulation import Emulation
 from rig.engine.gate import Gate
 from rig.engine.interlocks import Interlocks
 from rig.engine.io import Io, agrees
@@ -79,6 +80,7 @@ class Controller:
         self.loops = Loops(rig, lambda text: self.emit("warning", text))
         self.interlocks = Interlocks(rig)
         self.context = Context(rig, io, self.scanner, self.gate, self.loops, self.emit, unattended)
+        self.models = {name: Emulation(model, self.context) for name, model in rig.models.items()}
         self.sequencer = Sequencer(steps, self.context) if steps is not None else None
         self.shutdown: Shutdown | None = None
         self._restoring: Generator[None, float, None] | None = None
@@ -101,13 +103,15 @@ class Controller:
         return self.mode is Mode.ENDED
 
     def cycle(self, now: float) -> None:
-        """read -> formulas -> trips -> step -> loops -> blocks and limits -> write"""
+        """read -> formulas -> models -> trips -> step -> loops -> blocks and limits -> write"""
         before, values = self.now, self.values
         lapse = now - before
         self.now = self.context.now = now
         if lapse > self._longest_lapse:
             self._note_gap(before)
         self.scanner.scan(now, self.io.sense())
+        for model in self.models.values():
+            model.cycle(lapse if self.mode is Mode.RUNNING and lapse <= self._longest_lapse else 0)
         if self.mode is Mode.STARTING:
             self._start()
         if self.mode not in OVER:
@@ -174,7 +178,9 @@ class Controller:
         self.interlocks.excuse_bad_readings(until=-math.inf)
         self.io.hurry(False)
         self.mode, self.shutdown = Mode.RUNNING, None
-        if self.gate.wanted != self.gate.safe or self.loops.setpoints:
+        if self.sequencer and self.sequencer.finished:  # only its shutdown was cut short
+            self._run_steps(self.sequencer)
+        elif self.gate.wanted != self.gate.safe or self.loops.setpoints:
             self.mode, self._restoring = Mode.RESTORING, restoring(self.rig, self.io, self.gate)
             next(self._restoring)
 
@@ -306,6 +312,7 @@ class Controller:
             "scanner": self.scanner.snapshot(),
             "gate": self.gate.snapshot(),
             "loops": self.loops.snapshot(),
+            "models": {name: model.snapshot() for name, model in self.models.items()},
             "interlocks": self.interlocks.snapshot(),
             "sequencer": self.sequencer.snapshot() if self.sequencer else None,
         }
@@ -316,6 +323,8 @@ class Controller:
         self.scanner.restore(state["scanner"], now, after_gap=after_gap)
         self.gate.restore(state["gate"], now, after_gap=after_gap)
         self.loops.restore(state["loops"])
+        for name, model in self.models.items():
+            model.restore(state["models"].get(name))
         if self.sequencer:
             self.sequencer.restore(state["sequencer"])
         if after_gap:

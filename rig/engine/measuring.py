@@ -23,6 +23,7 @@ class _Record:
     times: Floats
     values: Floats  # a row for each cycle, a column for each channel
     quality: NDArray[np.uint8]
+    blocked: list[str]  # what interlocks held back meanwhile
 
     def fresh(self, position: int) -> tuple[Floats, Floats]:
         """A slow device's repeated readings count once."""
@@ -34,18 +35,21 @@ class _Record:
 def _record(seconds: float, context: Context) -> Activity:
     progress, scanner = context.progress, context.scanner
     start, times, values, quality = context.now, array.array("d"), array.array("d"), bytearray()
+    blocked: set[str] = set()
     context.waiting, context.ends_at = "", progress.clock + seconds
     while not times or progress.clock < context.ends_at - JITTER:
         yield
         times.append(context.now)
         values.extend(scanner.values)
         quality += scanner.quality
+        blocked.update(context.gate.blocked)
     shape = (len(times), -1)
     return _Record(
         start,
         np.array(times),
         np.frombuffer(values).reshape(shape),
         np.frombuffer(quality, np.uint8).reshape(shape),
+        sorted(blocked),
     )
 
 
@@ -99,14 +103,15 @@ def _strayed(steady: Steady, record: _Record, context: Context) -> list[str]:
 def _keep(
     step: Measure, record: _Record, context: Context, warnings: list[str]
 ) -> dict[str, float]:
+    warnings += [f"{name} was blocked by an interlock meanwhile" for name in record.blocked]
     statistics = {}
     means = [math.nan] * len(context.rig.channels)
     for position, channel in enumerate(context.rig.channels.values()):
         _, values = record.fresh(position)
         found = average(values)
-        if channel.role == "demand" or (channel.role == "setpoint" and not found.count):
+        if channel.role == "demand" or (channel.role in ("setpoint", "model") and not found.count):
             continue
-        if channel.role == "manual" and found.count:
+        if channel.role == "manual":
             found = Average(found.mean, math.nan, 1, 0.0)
         elif bad := len(values) - found.count:
             warnings.append(f"{channel.name}: {bad} of {len(values)} readings were bad")

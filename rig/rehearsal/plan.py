@@ -160,6 +160,7 @@ def _sensors(job: Job) -> tuple[dict[str, float], list[str]]:
     rig, steps = job.rig, job.sequence.steps
     users: list[tuple[tuple[str, ...], float]] = [
         *((loop.channels, math.inf) for loop in rig.loops.values()),
+        *((model.reads, math.inf) for model in rig.models.values()),
         *((each.condition.channels, math.inf) for each in rig.interlocks),
         *((step.until.channels, math.inf) for step in rig.shutdown if step.until),
     ]

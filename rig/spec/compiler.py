@@ -24,7 +24,7 @@ MOST_SWEEP_POINTS = 10_000
 DEEPEST_INCLUDE = 10
 SEQUENCE_KEYS = (
     *("name", "description", "rig", "parameters", "steps"),
-    *("evaluate", "simulation", "auto_resume"),
+    *("evaluate", "models", "simulation", "auto_resume"),
 )
 _READERS: dict[str, Callable[[Node, Any, Rig, Scope], Step]] = {
     "ramp": actions.read_ramp,

@@ -24,10 +24,11 @@ from rig.spec.interlocks import (
     parse_shutdown,
 )
 from rig.spec.loops import Loop, loop_channels, parse_loops
+from rig.spec.models import Emulated, model_channels, parse_model
 from rig.spec.nodes import Node, Reading, keys_of
 from rig.spec.scope import Scope
 
-SECTIONS = ("devices", "channels", "loops", "interlocks", "shutdown", "simulation")
+SECTIONS = ("devices", "channels", "loops", "models", "interlocks", "shutdown", "simulation")
 _ROLE_ORDER = ("input", "manual", "output", "model", "formula", "setpoint", "demand")
 
 
@@ -38,6 +39,7 @@ class RigKeys(Model):
     slowest: Period = 600.0
     keep_trying: Seconds = 600.0
     record_after_trip: Seconds | None = None
+    simulated: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,12 @@ class Rig:
     slowest: float
     keep_trying: float  # how long the shutdown tries to confirm the safe state
     record_after_trip: float
+    simulated: bool  # its devices are stand-ins, such as those of `rig sim`
     devices: Mapping[str, Device]
     channels: Mapping[str, Channel]  # in the order of a cycle's values: inputs come first
     formula_order: tuple[str, ...]
     loops: Mapping[str, Loop]
+    models: Mapping[str, Emulated]
     interlocks: tuple[Interlock, ...]
     shutdown: tuple[ShutdownStep, ...]
     scope: Scope
@@ -88,8 +92,13 @@ def load_rig(path: Path) -> Rig:
     return rig
 
 
-def parse_rig(root: Node) -> Rig:
-    """Whatever is wrong is reported to the node's Reading, and left out of the result."""
+def parse_rig(
+    root: Node, overlay: Node | None = None, parameters: Mapping[str, Any] | None = None
+) -> Rig:
+    """Whatever is wrong is reported to the node's Reading, and left out of the result.
+
+    `overlay` is a sequence's own `models`, which may use its `parameters`.
+    """
     root.allow([*keys_of(RigKeys), *SECTIONS])
     keys = root.only(keys_of(RigKeys)).parse(RigKeys) or RigKeys()
     drafts = {name: parse_device(name, node, keys.cycle) for name, node in root["devices"].items()}
@@ -101,6 +110,11 @@ def parse_rig(root: Node) -> Rig:
     for name, node in root["loops"].items():
         _check_name(name, node, taken=name in nodes or name in groups)
     everything = [*channels.values(), *loop_channels(root["loops"], channels)]
+    models = (overlay.over(root["models"]) if overlay else root["models"]).items()
+    given = Scope().with_parameters(parameters or {})
+    for name, node in models:
+        _check_name(name, node, taken=name in nodes or name in groups or name in root["loops"])
+        everything += model_channels(name, node, given)
     device_order = [None, *drafts]
     everything.sort(key=lambda c: (_ROLE_ORDER.index(c.role), device_order.index(c.device)))
     channels = {channel.name: channel for channel in everything}
@@ -124,6 +138,7 @@ def parse_rig(root: Node) -> Rig:
     interlocks = [
         parse_interlock(n, node, channels, scope) for n, node in root["interlocks"].items()
     ]
+    emulated = [parse_model(n, node, scope.with_parameters(given.parameters)) for n, node in models]
     after_trip = keys.record_after_trip
     return Rig(
         name=keys.name or Path(root.file).stem,
@@ -132,11 +147,13 @@ def parse_rig(root: Node) -> Rig:
         cycle=keys.cycle,
         slowest=keys.slowest,
         keep_trying=keys.keep_trying,
+        simulated=keys.simulated,
         record_after_trip=min(keys.slowest, 300.0) if after_trip is None else after_trip,
         devices=devices,
         channels=channels,
         formula_order=formula_order,
         loops=parse_loops(root["loops"], channels, scope, keys.cycle),
+        models={model.name: model for model in emulated if model},
         interlocks=tuple(filter(None, interlocks)),
         shutdown=parse_shutdown(root["shutdown"], channels, scope),
         scope=scope,

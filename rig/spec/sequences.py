@@ -1,7 +1,7 @@
 """A sequence file as one validated, frozen object."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,9 @@ from rig.spec.compiler import SEQUENCE_KEYS, Compiler
 from rig.spec.fields import Count, Model, Text
 from rig.spec.nodes import Node, keys_of
 from rig.spec.parameters import resolve_parameters
+from rig.spec.problems import suggest
 from rig.spec.rigs import Rig
-from rig.spec.steps import Step
+from rig.spec.steps import Begin, Step
 
 
 class SequenceKeys(Model):
@@ -44,3 +45,21 @@ def parse_sequence(root: Node, rig: Rig, given: Mapping[str, Node]) -> Sequence:
         evaluate=tuple(item.plain() for item in root["evaluate"].elements()),
         auto_resume=keys.auto_resume,
     )
+
+
+def with_models_in_use(rig: Rig, sequence: Sequence, overlay: Node) -> tuple[Rig, Sequence]:
+    """Leave out each model whose phases the sequence lacks, and have the others evaluated."""
+    steps = sequence.steps
+    phases = [step.name for step in steps if isinstance(step, Begin) and step.kind == "phase"]
+    read = {name.partition(".")[0] for step in steps for name in step.channels}
+    used = {}
+    for name, model in rig.models.items():
+        if not model.during or set(model.during) & set(phases):
+            used[name] = model
+        elif name in read or name in overlay:
+            overlay[name]["during"].problem(
+                f"model '{name}' runs during '{model.during[0]}', but there is no such phase; "
+                f"{suggest(model.during[0], phases)}"
+            )
+    added = [item for model in used.values() for item in model.evaluations()]
+    return replace(rig, models=used), replace(sequence, evaluate=(*sequence.evaluate, *added))
