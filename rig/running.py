@@ -62,7 +62,7 @@ def _describe(folder: Path, meta: dict[str, Any], files: dict[str, str], since: 
 def prepare_folder(job: Job, out: Path | None, parent: Path = Path("logs")) -> Path:
     """Make `out`, or a new folder under `parent`, with a run file that says what is to run."""
     assert job.sequence
-    simulated = job.simulation is not None
+    simulated = job.simulation is not None or job.rig.simulated
     name = job.sequence.name + ("-sim" if simulated else "")
     folder = new_run_folder(out, parent, name, _expected_bytes(job))
     meta = describe_rig(job.rig) | {
@@ -73,6 +73,7 @@ def prepare_folder(job: Job, out: Path | None, parent: Path = Path("logs")) -> P
         "evaluate": job.sequence.evaluate,
         "outline": _outline(job),
         "simulated": simulated,
+        "dry_run": job.simulation is not None,
         "started": utc_text(time.time()),
         "software": f"thermorig {version('thermorig')}",
     }
@@ -93,14 +94,14 @@ def new_run(job: Job, out: Path | None, **options: Any) -> Iterator[Session]:
 def resumed_run(folder: Path, accept_changes: bool, **options: Any) -> Iterator[Session]:
     meta = read_summary(folder).meta
     job = load_job(
-        meta["sequence_file"], rig=meta["rig_file"], given=meta["given"], simulate=meta["simulated"]
+        meta["sequence_file"], rig=meta["rig_file"], given=meta["given"], simulate=meta["dry_run"]
     )
     _check_speed(job, options.get("speed"))
     with holding(job, f"the resumed run in {folder}"):
         before = read_summary(folder)  # again, now that a guardian can no longer be adding to it
         changed = _check_resumable(folder, before, job, accept_changes)
         require_space(folder, _expected_bytes(job))
-        away = 0.0 if meta["simulated"] else time.time() - before.last_utc
+        away = 0.0 if meta["dry_run"] else time.time() - before.last_utc
         latest = max([before.last_time + away, before.last_time, *(e.time for e in before.events)])
         start = (latest // job.rig.cycle + 2) * job.rig.cycle
         if changed:

@@ -9,6 +9,7 @@ from rig.spec.channels import Output
 from rig.spec.rigs import Rig
 
 _HOUR = 3600.0
+_BLOCKED = "blocked by"
 
 
 class Gate:
@@ -47,6 +48,11 @@ class Gate:
 
     def is_on(self, name: str) -> bool:
         return self.current[name] != self.safe[name]
+
+    @property
+    def blocked(self) -> list[str]:
+        """Outputs that are wanted on, and that an interlock holds safe."""
+        return [name for name, reason in self.reasons.items() if reason.startswith(_BLOCKED)]
 
     def adopt(self, name: str, value: float) -> None:
         """Note the value at which an output was found."""
@@ -93,7 +99,7 @@ class Gate:
         if not math.isfinite(wanted) or name in self.withheld:
             return rule.safe, ""
         if name in blocks:
-            return rule.safe, f"blocked by '{blocks[name]}'"
+            return rule.safe, f"{_BLOCKED} '{blocks[name]}'"
         if wanted != rule.safe:
             low, high = rule.limits
             wanted = float(wanted >= 0.5) if rule.switch else min(max(wanted, low), high)

@@ -15,6 +15,7 @@ from rig.spec.steps import Check, Measure, Steady, Tolerance, Wait, Zero
 
 Floats = NDArray[np.float64]
 LEAST_GOOD = 0.5  # the share of readings below which a mean is not given
+_MAY_BE_IDLE = ("setpoint", "model", "manual")
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def _keep(
     for position, channel in enumerate(context.rig.channels.values()):
         _, values = record.fresh(position)
         found = average(values)
-        if channel.role == "demand" or (channel.role in ("setpoint", "model") and not found.count):
+        if channel.role == "demand" or (channel.role in _MAY_BE_IDLE and not found.count):
             continue
         if channel.role == "manual":
             found = Average(found.mean, math.nan, 1, 0.0)

@@ -21,7 +21,7 @@ def pointed_at(rig: Rig, files: Mapping[str, str], keys: Mapping[str, Mapping[st
     ours = {str(path.resolve()) for path in bundled("profile").values()}
     root = document.load(rig.path, Reading(files))
     data = _portable(root, "", set(files) - ours - {str(rig.path)})
-    data["name"] = f"{rig.name} (simulated)"
+    data |= {"name": f"{rig.name} (simulated)", "simulated": True}
     for name, overrides in keys.items():
         data["devices"][name] |= overrides
     yaml, text = YAML(), io.StringIO()

@@ -5,6 +5,7 @@ import pytest
 from heater import TWO_POINTS, dry_run, resume, switches, texts
 from nights import run_schedule
 
+from rig.engine.plant import Fault
 from rig.spec.problems import InputError
 
 
@@ -68,6 +69,15 @@ def test_changed_files_are_refused_unless_accepted(tmp_path):
         2,
     )
     db.close()
+
+
+def test_a_run_that_lacked_only_its_shutdown_does_not_heat_again(tmp_path):
+    steps = "- set: {pump: on, heater: 30}\n- wait: 20 s"
+    silence = {20: lambda session: session.plant.inject(Fault("silent", "power"))}
+    assert dry_run(tmp_path, steps, silence).status == "unsafe"
+    data = resume(tmp_path, {0: lambda session: session.plant.clear(Fault("silent", "power"))})
+    assert data.status == "completed"
+    assert [value for _, value in switches(data, "heater")] == [30, 0]
 
 
 def test_a_finished_run_is_not_resumed(tmp_path):

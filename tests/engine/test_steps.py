@@ -113,6 +113,11 @@ def test_a_mostly_dead_sensor_gives_no_mean(tmp_path):
     assert "t_twin: 16 of 20 readings were bad" in point.warnings
 
 
+def test_a_point_says_that_an_output_was_blocked(tmp_path):
+    [point] = dry_run(tmp_path, "- set: {heater: 30}\n- measure: 5 s").points
+    assert point.warnings == ("heater was blocked by an interlock meanwhile",)
+
+
 def test_a_failed_check_lets_the_run_finish(tmp_path):
     data = dry_run(tmp_path, "- measure: 2 s\n- check: t > 25\n- check: t < 25\n- measure: 2 s")
     assert (data.status, len(data.points)) == ("failed", 2)
