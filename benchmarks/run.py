@@ -1,5 +1,6 @@
 """Prints every figure beside its baseline: `run.py [--quick] [NAME ...]`. Use an idle machine."""
 
+import compileall
 import os
 import platform
 import runpy
@@ -33,4 +34,6 @@ def main(words: list[str]) -> None:
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for package in ("rig", "drivers", "simulators"):  # as an installed copy is
+        compileall.compile_dir(HERE.parent / package, quiet=1)
     main(sys.argv[1:])

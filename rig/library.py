@@ -19,6 +19,14 @@ def descriptions(kind: Kind) -> dict[str, str]:
     return {n: " ".join(str(t or "").split()).split(". ")[0].rstrip(".") for n, t in texts.items()}
 
 
+def _schema_line(source: Path) -> bytes:
+    """Tells an editor which keys to offer."""
+    for kind in ("rig", "sequence"):
+        if source in bundled(kind).values():
+            return f"# yaml-language-server: $schema=schemas/{kind}.json\n".encode()
+    return b""
+
+
 def copy_rig(name: str, folder: Path) -> list[Path]:
     """Copy a rig, its sequences and the tables that they read. Nothing is overwritten."""
     rigs = bundled("rig")
@@ -34,12 +42,17 @@ def copy_rig(name: str, folder: Path) -> list[Path]:
         for home in (bundled_folder("rig"), bundled_folder("sequence"))
         if source.is_relative_to(home) and not source.is_relative_to(bundled_folder("profile"))
     }
+    schemas = sorted((bundled_folder("rig") / "schemas").glob("*.json"))
     if taken := [str(copy) for copy in copies.values() if copy.exists()]:
         raise InputError(f"{', '.join(taken)} would be overwritten; name another folder")
     try:
         for source, copy in copies.items():
             copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source, copy)
+            copy.write_bytes(_schema_line(source) + source.read_bytes())
+        (folder / "schemas").mkdir(exist_ok=True)
+        for schema in schemas:
+            if not (folder / "schemas" / schema.name).exists():
+                shutil.copyfile(schema, folder / "schemas" / schema.name)
     except OSError as error:
         raise InputError(f"cannot write in {folder} ({error.strerror}); name another") from None
     return list(copies.values())
