@@ -6,6 +6,7 @@ only a hint: a written quantity beside it is put into that unit, but it is never
 """
 
 import ast
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -19,11 +20,13 @@ class Term:
     firm: bool = False
     constant: bool = False
     spelled: bool = False  # holds a written quantity, so the author relies on unit algebra
+    scale: float = 1.0  # the product of the bare numbers in it
 
 
 def literal(value: Quantity) -> Term:
     has_unit = value.unit is not None
-    return Term(f"({value.value!r})", value.unit, has_unit, constant=True, spelled=has_unit)
+    scale = 1.0 if has_unit else value.value or 1.0
+    return Term(f"({value.value!r})", value.unit, has_unit, True, has_unit, scale)
 
 
 def plain(operation: str, *arguments: Term) -> Term:
@@ -44,9 +47,25 @@ def _converted(term: Term, target: Unit) -> Term:
 
 def deliver(term: Term, target: Unit) -> Term:
     """The whole expression's result, in the unit of the channel that it is for."""
-    if term.unit is None or not term.firm:
+    if term.unit is None:
         return term
-    return _converted(term, target.difference() if term.unit.delta else target)
+    if term.firm:
+        return _converted(term, target.difference() if term.unit.delta else target)
+    if term.unit.dimension == target.dimension and any(target.dimension):
+        _require_conversion_by_hand(term.unit, term.scale, target)
+    return term
+
+
+def _require_conversion_by_hand(own: Unit, scale: float, target: Unit) -> None:
+    """`power / 1000` is evidently in kW. Taking `power / 2` for kW would be a wrong number."""
+    factor, offset = own.conversion(target)
+    size = math.log(abs(scale) or 1.0)
+    if offset or abs(size - math.log(factor)) > abs(size) + 1e-9:
+        by_hand = f"add {offset:.6g}" if factor == 1 else f"multiply it by {factor:.6g}"
+        raise ValueError(
+            f"the result seems to be in {own.name}, but is wanted in {target.name}; {by_hand}, "
+            "or use no bare factor (write 50 % for 0.5, or mean(...))"
+        )
 
 
 def _leader(parts: list[Term]) -> Term | None:
@@ -82,7 +101,8 @@ def like(parts: list[Term], result: Term) -> Term:
     if leader is None:
         return result
     firm = all(part.firm or part.constant for part in parts)
-    return replace(result, unit=leader.unit, firm=firm, spelled=any(p.spelled for p in parts))
+    spelled = any(part.spelled for part in parts)
+    return replace(result, unit=leader.unit, firm=firm, spelled=spelled, scale=leader.scale)
 
 
 def _is_level(term: Term) -> bool:
@@ -123,9 +143,15 @@ def _product(power: int) -> Callable[[Term, Term], Term]:
         result = plain("divide", left, right)
         if power > 0:
             result = replace(result, source=f"({left.source} * {right.source})")
+        scale = left.scale * right.scale if power > 0 else left.scale / (right.scale or 1.0)
+        result = replace(result, scale=scale)
         spelled = left.spelled or right.spelled
         if left.unit and right.unit:
             own = left.unit.times(right.unit, power)
+            if power > 0 and (level := next(filter(_is_level, (left, right)), None)):
+                assert level.unit
+                if own.is_temperature:  # a share of a temperature is still one
+                    own = replace(own, offset=level.unit.offset, delta=False)
             if not any(own.dimension) and "%" not in (left.unit.name, right.unit.name) and spelled:
                 return replace(result, source=f"({result.source} * {own.factor!r})")
             firm = spelled and left.firm and right.firm

@@ -48,6 +48,9 @@ def value_of(text, into=None):
         ("spread(both, return)", "K", 40),
         ("flow + other", "l/min", 8),
         ("flow * 60", "l/h", 360),
+        ("50 % * flow", "l/h", 180),
+        ("50 % * hot", "degC", 30),
+        ("hot * 1.8 + 32", "degF", 140),
         ("20 + 0.1435 * heater", "degC", 27.175),
         ("4 kW * heater", "W", 2000),
         ("0.9 * $rate", "l/min", 6),
@@ -130,6 +133,12 @@ def test_integral_and_slope_of_a_line():
 def test_refusals(text, message):
     with pytest.raises(ValueError, match=message):
         expression(text, SCOPE)
+
+
+@pytest.mark.parametrize(("text", "into"), [("flow / 2", "l/h"), ("(hot + cold) / 2", "K")])
+def test_a_scaled_value_is_never_taken_for_another_unit(text, into):
+    with pytest.raises(ValueError, match="seems to be in"):
+        value_of(text, into)
 
 
 def test_a_fixed_value_cannot_read_a_channel():
