@@ -7,9 +7,10 @@ from typing import Any
 
 from rig.checking import advice
 from rig.jobs import PathLike, load_either, load_job
+from rig.live.announcing import announcing
 from rig.rehearsal import Rehearsal, rehearse_job
 from rig.results import Result
-from rig.running import new_run, resumed_run, see_through
+from rig.running import job_to_resume, new_run, resumed_run, see_through
 from rig.session import Session
 
 
@@ -21,19 +22,23 @@ def run(
     rig: PathLike | None = None,
     parameters: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
+    announce: bool = False,
 ) -> Result:
     """Run a sequence. A run that stops early is a Result too: look at its `status`.
 
     Raises InputError or RigBusy before anything moves. Ctrl-C raises KeyboardInterrupt, but only
     once the rig is safe and the report written, so that a script does not go on to its next run.
+    A dry run sends the rig's alerts and MQTT messages only with `announce`.
     """
     job = load_job(sequence, rig=rig, given=parameters, simulate=sim)
-    return _result(new_run(job, Path(out) if out else None, speed=speed))
+    with announcing(job, announce) as listeners:
+        return _result(new_run(job, Path(out) if out else None, speed=speed, listeners=listeners))
 
 
 def resume(folder: PathLike, *, accept_changes: bool = False) -> Result:
     """Carry on an interrupted run."""
-    return _result(resumed_run(Path(folder), accept_changes))
+    with announcing(job_to_resume(Path(folder))) as listeners:
+        return _result(resumed_run(Path(folder), accept_changes, listeners=listeners))
 
 
 def rehearse(

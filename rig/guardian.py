@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from rig.engine.cycling import secure_devices
 from rig.engine.guard import ALIVE, BEAT_EVERY, DISMISSED, READY, Orders, start_detached
 from rig.engine.hardware import Hardware
 from rig.engine.locks import GUARDIAN, hold_rig
+from rig.live.alerts import guardian_alerts
 from rig.record.dataset import Event
 from rig.record.runfile import Batch, RunWriter
 from rig.record.runs import read_run, read_summary
@@ -29,6 +31,7 @@ from rig.spec.problems import InputError, RigBusy
 HANG_AFTER = 6.0  # s without a sign of life
 KILLED, HUNG = "the controller was killed", "the controller hung, and the guardian ended it"
 Log = list[tuple[float, str, str, dict[str, Any]]]
+Tell = Callable[[str, bool], None]  # an alert's text, and whether the rig is safe
 
 
 def watch(signs: "queue.SimpleQueue[bytes]") -> str | None:
@@ -47,9 +50,11 @@ def watch(signs: "queue.SimpleQueue[bytes]") -> str | None:
     return HUNG
 
 
-async def _shut_down(orders: Orders, cause: str, log: Log) -> Outcome:
+async def _shut_down(orders: Orders, cause: str, log: Log, tell: Tell) -> Outcome:
     def emit(kind: str, text: str, **data: Any) -> None:
         log.append((time.time(), "guardian", text, {}))
+        if data.get("alarm"):
+            tell(f"{cause}; {text}", False)
 
     emit("guardian", f"{cause}; the guardian is running the shutdown")
     return await secure_devices(orders.rig, emit, Outcome("stopped", cause))
@@ -75,11 +80,17 @@ def _record(folder: Path, log: Log, outcome: Outcome) -> None:
 
 
 def rescue(orders: Orders, cause: str) -> None:
+    with guardian_alerts(orders.rig) as tell:
+        _rescue(orders, cause, tell)
+
+
+def _rescue(orders: Orders, cause: str, tell: Tell) -> None:
     log: Log = []
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(RigBusy, OSError):  # going safe is right whoever holds the rig
             stack.enter_context(hold_rig(orders.rig, GUARDIAN, wait=0.5))
-        outcome = run_on_loop(_shut_down(orders, cause, log))
+        outcome = run_on_loop(_shut_down(orders, cause, log, tell))
+        tell(outcome.reason, outcome.status != "unsafe")
         if orders.folder is None:
             return
         try:

@@ -34,7 +34,7 @@ def holding(job: Job, purpose: str) -> AbstractContextManager[None]:
     return hold_rig(job.rig, purpose) if job.simulation is None else contextlib.nullcontext()
 
 
-def _check_speed(job: Job, speed: float | None) -> None:
+def check_speed(job: Job, speed: float | None) -> None:
     if speed is not None and job.simulation is None:
         raise InputError("real devices keep real time; add --sim, or leave out --speed")
     if speed is not None and not 0 < speed < 1e9:
@@ -85,23 +85,28 @@ def prepare_folder(job: Job, out: Path | None, parent: Path = Path("logs")) -> P
 def new_run(job: Job, out: Path | None, **options: Any) -> Iterator[Session]:
     """Hold the rig and make the folder. `options` are those of Session."""
     assert job.sequence
-    _check_speed(job, options.get("speed"))
+    check_speed(job, options.get("speed"))
     with holding(job, f"the run of '{job.sequence.name}'"):
         yield Session(job, prepare_folder(job, out), **options)
 
 
-@contextlib.contextmanager
-def resumed_run(folder: Path, accept_changes: bool, **options: Any) -> Iterator[Session]:
+def job_to_resume(folder: Path) -> Job:
+    """From the run's files as they are now."""
     meta = read_summary(folder).meta
-    job = load_job(
+    return load_job(
         meta["sequence_file"], rig=meta["rig_file"], given=meta["given"], simulate=meta["dry_run"]
     )
-    _check_speed(job, options.get("speed"))
+
+
+@contextlib.contextmanager
+def resumed_run(folder: Path, accept_changes: bool, **options: Any) -> Iterator[Session]:
+    job = job_to_resume(folder)
+    check_speed(job, options.get("speed"))
     with holding(job, f"the resumed run in {folder}"):
         before = read_summary(folder)  # again, now that a guardian can no longer be adding to it
         changed = _check_resumable(folder, before, job, accept_changes)
         require_space(folder, _expected_bytes(job))
-        away = 0.0 if meta["dry_run"] else time.time() - before.last_utc
+        away = 0.0 if before.meta["dry_run"] else time.time() - before.last_utc
         latest = max([before.last_time + away, before.last_time, *(e.time for e in before.events)])
         start = (latest // job.rig.cycle + 2) * job.rig.cycle
         if changed:

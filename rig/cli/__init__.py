@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from rig.cli import commission, data, library, rehearse, running, sim
+from rig.cli import commission, data, library, queue, rehearse, running, serve, sim
 from rig.spec.problems import InputError, RigBusy
 
 app = typer.Typer(
@@ -27,11 +27,13 @@ for command in (
     commission.safe,
     data.evaluate,
     data.export,
+    serve.serve,
     sim.sim,
     library.init,
 ):
     app.command()(command)
 app.command("list")(library.list_bundled)
+app.add_typer(queue.app, name="queue")
 
 
 def _show_version(asked: bool) -> None:

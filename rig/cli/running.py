@@ -16,6 +16,15 @@ from rig.cli.options import (
     SpeedOption,
     parameters,
 )
+from rig.cli.serve import (
+    LOOPBACK,
+    AnnounceOption,
+    HostOption,
+    PortOption,
+    WebOption,
+    followed,
+    try_alerts,
+)
 
 if TYPE_CHECKING:
     from rig.results import Result
@@ -29,14 +38,18 @@ def run(
     rig: RigOption = None,
     set_: SetOption = None,
     out: OutOption = None,
+    web: WebOption = False,
+    port: PortOption = None,
+    host: HostOption = LOOPBACK,
+    announce: AnnounceOption = False,
 ) -> None:
     """Run a sequence, and report on it."""
-    from rig.cli.progress import Progress
     from rig.jobs import load_job
     from rig.running import new_run
 
     job = load_job(sequence, rig=rig, given=parameters(set_), simulate=sim)
-    _see_through(new_run(job, out, speed=speed, listeners=[Progress()]))
+    with followed(job, speed, web, host, port, announce) as options:
+        _see_through(new_run(job, out, **options))
 
 
 def resume(
@@ -45,12 +58,16 @@ def resume(
         bool, typer.Option("--accept-changes", help="Go on although its files have changed.")
     ] = False,
     speed: SpeedOption = None,
+    web: WebOption = False,
+    port: PortOption = None,
+    host: HostOption = LOOPBACK,
+    announce: AnnounceOption = False,
 ) -> None:
     """Carry on an interrupted run from its last checkpoint."""
-    from rig.cli.progress import Progress
-    from rig.running import resumed_run
+    from rig.running import job_to_resume, resumed_run
 
-    _see_through(resumed_run(folder, accept_changes, speed=speed, listeners=[Progress()]))
+    with followed(job_to_resume(folder), speed, web, host, port, announce) as options:
+        _see_through(resumed_run(folder, accept_changes, **options))
 
 
 def _see_through(opening: AbstractContextManager["Session"]) -> None:
@@ -89,6 +106,7 @@ def check(
     connect: Annotated[
         bool, typer.Option("--connect", help="Also read every channel once. Writes no output.")
     ] = False,
+    alert: Annotated[bool, typer.Option("--alert", help="Also send a trial alert.")] = False,
     rig: RigOption = None,
     set_: SetOption = None,
 ) -> None:
@@ -101,5 +119,7 @@ def check(
     print(outline(job))
     for remark in advice(job):
         print(f"warning: {remark}")
+    if alert:
+        try_alerts(job.rig)
     if connect:
         check_connection(job)

@@ -64,14 +64,14 @@ class Operator:
         pairs = zip(self._controller.rig.channels, scanner.values, scanner.quality, strict=True)
         return {name: (value, Quality.of(value, code)) for name, value, code in pairs}
 
-    def _record(self, text: str) -> None:
+    def record(self, text: str) -> None:
         self._controller.emit("action", f"{self._who}: {text}")
 
     def note(self, text: str) -> None:
         self._controller.emit("note", text, who=self._who)
 
     def stop(self) -> None:
-        self._record("stop")
+        self.record("stop")
         self._controller.stop(f"stopped from {self._who}")
 
     def pause(self) -> None:
@@ -82,7 +82,7 @@ class Operator:
     def resume(self) -> None:
         if not self._controller.held_by_operator:
             raise ValueError("nobody has paused the run; an interlock's pause ends by itself")
-        self._record("resume")
+        self.record("resume")
         self._controller.held_by_operator = False
 
     def skip_point(self) -> None:
@@ -113,7 +113,7 @@ class Operator:
         if controller.mode in OVER:
             raise ValueError(f"the rig is going safe ({controller.outcome.reason})")
         value = read_request(name, text, controller.rig)
-        self._record(f"set {name} to {text}")
+        self.record(f"set {name} to {text}")
         controller.context.request(name, value)
 
 

@@ -26,6 +26,7 @@ from rig.spec.interlocks import (
 from rig.spec.loops import Loop, loop_channels, parse_loops
 from rig.spec.models import Emulated, model_channels, parse_model
 from rig.spec.nodes import Node, Reading, keys_of
+from rig.spec.remote import AlertKeys, MqttKeys
 from rig.spec.scope import Scope
 
 SECTIONS = ("devices", "channels", "loops", "models", "interlocks", "shutdown", "simulation")
@@ -40,6 +41,8 @@ class RigKeys(Model):
     keep_trying: Seconds = 600.0
     record_after_trip: Seconds | None = None
     simulated: bool = False
+    mqtt: MqttKeys | None = None
+    alerts: AlertKeys | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Rig:
     interlocks: tuple[Interlock, ...]
     shutdown: tuple[ShutdownStep, ...]
     scope: Scope
+    mqtt: MqttKeys | None = None
+    alerts: AlertKeys | None = None
 
     @functools.cached_property
     def index(self) -> dict[str, int]:
@@ -157,6 +162,8 @@ def parse_rig(
         interlocks=tuple(filter(None, interlocks)),
         shutdown=parse_shutdown(root["shutdown"], channels, scope),
         scope=scope,
+        mqtt=keys.mqtt,
+        alerts=keys.alerts,
     )
 
 

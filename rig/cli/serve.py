@@ -1,0 +1,145 @@
+"""`rig serve`, and the live page and the announcements for the other commands."""
+
+import contextlib
+import queue
+import threading
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from rig.jobs import Job
+    from rig.live.feed import Feed, News
+    from rig.spec.rigs import Rig
+
+PAGE_SPEED = 10.0  # of a simulation that somebody watches, unless --speed says otherwise
+LOOPBACK = "127.0.0.1"
+
+RigArgument = Annotated[str, typer.Argument(metavar="RIG", help="A rig file or a bundled name.")]
+PortOption = Annotated[
+    int | None,
+    typer.Option(min=0, max=65535, metavar="N", help="The page's port. Default: 8765 or the next."),
+]
+HostOption = Annotated[
+    str, typer.Option(metavar="ADDRESS", help="Where the page listens; 0.0.0.0 lets others in.")
+]
+WebOption = Annotated[bool, typer.Option("--web", help="Show the run on a live page.")]
+AnnounceOption = Annotated[
+    bool, typer.Option("--announce", help="Send alerts and MQTT from a simulation too.")
+]
+LogsOption = Annotated[
+    Path, typer.Option(metavar="DIR", help="The folder for the runs and for the queue.")
+]
+SequencesOption = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The lab's sequences. Default: beside the rig.")
+]
+
+
+def serve(
+    rig: RigArgument,
+    sim: Annotated[bool, typer.Option("--sim", help="Serve the simulated plant.")] = False,
+    speed: Annotated[
+        float | None, typer.Option(metavar="N", help="With --sim: N times real time. Default: 10.")
+    ] = None,
+    port: PortOption = None,
+    host: HostOption = LOOPBACK,
+    sequences: SequencesOption = None,
+    logs: LogsOption = Path("logs"),
+    announce: AnnounceOption = False,
+) -> None:
+    """Hold a rig, with its live page and its queue, until Ctrl-C."""
+    from rig.cli.commission import exit_if_unsafe
+    from rig.jobs import load_rig_job
+    from rig.live.announcing import announcing
+    from rig.live.feed import Feed, is_simulated
+    from rig.live.lab import Lab
+    from rig.live.queue import Queue
+    from rig.live.server import Server
+    from rig.live.site import live_page
+    from rig.results import EXIT_CODES
+    from rig.running import check_speed, holding
+    from rig.signals import catching_signals
+
+    job, feed = load_rig_job(rig, simulate=sim), Feed()
+    check_speed(job, speed)
+    lab, waiting = Lab.of(job.rig.path, sequences, sim), Queue(logs, job.rig.path, sim)
+    with holding(job, "rig serve"), waiting.served(), announcing(job, announce, feed):
+        server = Server(job, lab, waiting, feed, (speed or PAGE_SPEED) if sim else None)
+        with catching_signals(server.quit), live_page(job, feed, host, port, server) as link:
+            print(
+                f"Serving {job.rig.name}{' (simulated)' if is_simulated(job) else ''}; Ctrl-C ends it, safely."
+            )
+            print(f"Live page: {link}", flush=True)
+            if why := server.clerk.latched or server.clerk.held:
+                print(f"The queue is held: {why}", flush=True)
+            with _printing(feed):
+                outcome = server.run()
+    exit_if_unsafe(outcome.status, outcome.reason)
+    raise typer.Exit(EXIT_CODES[outcome.status])
+
+
+@contextlib.contextmanager
+def followed(
+    job: "Job", speed: float | None, web: bool, host: str, port: int | None, announce: bool
+) -> Iterator[dict[str, Any]]:
+    """Yields the options for a single run's session."""
+    from rig.cli.progress import Progress
+    from rig.live.announcing import announcing
+    from rig.live.feed import Feed
+    from rig.spec.problems import InputError
+
+    if not web and (port is not None or host != LOOPBACK):
+        raise InputError("--port and --host are for the live page; add --web")
+    with contextlib.ExitStack() as stack:
+        feed = Feed() if web else None
+        listeners = stack.enter_context(announcing(job, announce, feed))
+        if feed:
+            from rig.live.site import live_page
+
+            link = stack.enter_context(live_page(job, feed, host, port))
+            print(f"Live page: {link}", flush=True)
+            speed = PAGE_SPEED if speed is None and job.simulation is not None else speed
+        yield {"speed": speed, "listeners": [Progress(), *listeners], "ask": web}
+
+
+def try_alerts(rig: "Rig") -> None:
+    from rig.live.announcing import send_trials
+
+    results = dict(send_trials(rig))
+    for name, arrived in results.items():
+        verdict = "reached {}" if arrived else "did NOT reach {}; check it, and the network"
+        print(f"a trial {verdict.format(name)}")
+    if not all(results.values()):
+        raise typer.Exit(3)
+
+
+@contextlib.contextmanager
+def _printing(feed: "Feed") -> Iterator[None]:
+    """From a thread, since a terminal can block."""
+    from rig.live.clerk import is_routine, signed
+
+    lines: queue.Queue[str] = queue.Queue(1000)
+
+    def take(news: "News") -> None:
+        if news.event.kind not in ("step", "start", "end") and not is_routine(news):
+            text = "".join(letter if letter.isprintable() else " " for letter in signed(news))
+            with contextlib.suppress(queue.Full):
+                lines.put_nowait(f"{datetime.fromtimestamp(news.utc):%a %H:%M:%S}  {text}")
+
+    def show() -> None:
+        with contextlib.suppress(OSError):
+            while line := lines.get():
+                print(line, flush=True)
+
+    feed.on_news.append(take)
+    printer = threading.Thread(target=show, name="printer", daemon=True)
+    printer.start()
+    try:
+        yield
+    finally:
+        with contextlib.suppress(queue.Full):
+            lines.put_nowait("")
+        printer.join(2)

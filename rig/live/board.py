@@ -1,0 +1,166 @@
+"""What the page remembers: history, log, points and forecast. Use it from one thread."""
+
+import collections
+import concurrent.futures
+import itertools
+from datetime import datetime
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rig.evaluation.figures import Figure
+from rig.jobs import Job
+from rig.live.clerk import is_routine, signed
+from rig.live.feed import Feed, Frame, News, Spell
+from rig.live.forecast import Forecast, forecast, has_forecast
+from rig.live.history import History, recorded_history
+from rig.live.points import POINT_EVENTS, point_table, without_samples
+from rig.live.trends import drawn, figures_of
+from rig.live.view import Outline, frame_view
+from rig.live.worker import Worker
+from rig.record.dataset import Event
+
+T = TypeVar("T")
+_LOG_LINES = 400
+_MOST_UNREAD = 30_000
+
+
+def _drained(waiting: collections.deque[T]) -> list[T]:
+    return [waiting.popleft() for _ in range(len(waiting))]
+
+
+class Board:
+    def __init__(self, job: Job, feed: Feed, worker: Worker) -> None:
+        self._feed, self._worker, self._blank = feed, worker, without_samples(job)
+        self._slow_worker = Worker()
+        self._samples: collections.deque[tuple[float, list[float]]]
+        self._samples = collections.deque(maxlen=_MOST_UNREAD)
+        self._news: collections.deque[News] = collections.deque(maxlen=_MOST_UNREAD)
+        self._history = History(job.rig.cycle, len(job.rig.channels))
+        self._figures: dict[tuple[float, float], dict[str, Figure]] = {}
+        self._run: Spell | None = None  # the latest, whose points stay when it has ended
+        self._outline = Outline(())
+        self._point_events: list[Event] = []
+        self._tabled = 0  # how many of those the table has taken in
+        self._visits: collections.Counter[int] = collections.Counter()
+        self._step_began = 0.0
+        self._earlier: concurrent.futures.Future[History] | None = None
+        self._table: concurrent.futures.Future[dict[str, Any]] | None = None
+        self._forecast: concurrent.futures.Future[Forecast | None] | None = None
+        self._version = itertools.count(1)
+        self.log: collections.deque[dict[str, Any]] = collections.deque(maxlen=_LOG_LINES)
+        self.points: dict[str, Any] = {}
+        self.versions = {"log": 0, "points": 0, "runs": 0}  # so that a page fetches only news
+        feed.on_sample.append(self._samples.append)
+        feed.on_news.append(self._news.append)
+
+    def close(self) -> None:
+        self._slow_worker.close()
+
+    def catch_up(self) -> None:
+        count = len(self._samples)  # first: a resumed run's news must be seen before its samples
+        for news in _drained(self._news):
+            self._take(news)
+        if self._earlier and self._earlier.done():
+            if not self._earlier.exception():
+                self._history = self._earlier.result()
+            self._earlier = None
+        if count and not self._earlier and (self._run or not self._awaits_run()):
+            times, rows = zip(*(self._samples.popleft() for _ in range(count)), strict=True)
+            self._history.add(np.array(times), np.array(rows))
+            self._figures.clear()
+        self._work_out_points()
+
+    def _awaits_run(self) -> bool:
+        return bool(self._feed.spell and self._feed.spell.folder)
+
+    def _take(self, news: News) -> None:
+        event, spell = news.event, news.spell
+        if spell and spell.folder and spell is not self._run:
+            self._begin(spell)
+        self._count(event)
+        if event.kind in ("start", "end", "server"):
+            self.versions["runs"] = next(self._version)
+        if event.kind != "step" and not is_routine(news):
+            on_clock = spell.origin + event.time if spell and spell.origin else None
+            self._log(on_clock or max(news.utc, self._feed.clock), event.kind, signed(news))
+
+    def _count(self, event: Event) -> None:
+        if event.kind in POINT_EVENTS:
+            self._point_events.append(event)
+        elif event.kind == "step" and "position" in event.data:
+            self._visits[event.data["position"]] += 1
+            self._step_began = event.time
+
+    def _log(self, clock: float, kind: str, text: str) -> None:
+        self.log.append({"clock": clock, "kind": kind, "text": text})
+        self.versions["log"] = next(self._version)
+
+    def _begin(self, run: Spell) -> None:
+        assert run.job.sequence and run.folder
+        self._run, self._outline = run, Outline(run.job.sequence.steps)
+        self._point_events, self._tabled, self._table = [], 0, None
+        self._visits.clear()
+        self.points, self.versions["points"] = {}, next(self._version)
+        for event in run.earlier():
+            self._count(event)
+            if event.kind != "step":
+                self._log(datetime.fromisoformat(event.utc).timestamp(), event.kind, event.text)
+        if run.began and run.origin:
+            self._earlier = self._slow_worker.submit(
+                recorded_history, run.folder, run.job.rig.cycle, run.origin, run.began
+            )
+        if self._forecast:
+            self._forecast.cancel()
+        wanted = has_forecast(run.job)
+        self._forecast = self._slow_worker.submit(forecast, run.job) if wanted else None
+
+    def _work_out_points(self) -> None:
+        if self._run is None:
+            return
+        if self._table and self._table.done():
+            error = self._table.exception()
+            table = {"problem": str(error)} if error else self._table.result()
+            self.points = table | {"sequence": self._run.job.sequence.name}  # type: ignore[union-attr]
+            self._table, self.versions["points"] = None, next(self._version)
+        if not self._table and self._tabled < len(self._point_events):
+            self._tabled = len(self._point_events)
+            data = without_samples(self._run.job, self._point_events)
+            self._table = self._worker.submit(point_table, data)
+
+    def state(self) -> dict[str, Any]:
+        frame = self._feed.frame
+        state = frame_view(frame) if frame else {"mode": "starting", "values": [], "alarms": []}
+        if frame and frame.spell is self._run:
+            state["outline"] = self._outline.around(frame.status.position)
+            state["run_left"] = self._run_left(frame)
+        return state | {"clock": self._feed.clock, "versions": dict(self.versions)}
+
+    def _run_left(self, frame: Frame) -> float | None:
+        made, status = self._forecast, frame.status
+        if not (made and made.done() and not made.exception() and (found := made.result())):
+            return None
+        spent = status.time - self._step_began
+        return found.left(status.position, self._visits[status.position], spent, status.time_left)
+
+    def trend(self, title: str, start: float, end: float | None) -> dict[str, Any]:
+        """A negative `start` counts back from now. An unknown title gives the first figure."""
+        history = self._history
+        if history.last != history.last:
+            return {"titles": []}
+        span = (
+            max(history.last + start if start < 0 else start, history.first),
+            end or history.last,
+        )
+        if span not in self._figures:
+            self._figures = dict(list(self._figures.items())[-3:])
+            self._figures[span] = figures_of(self._blank, history, *span)
+        figures = self._figures[span]
+        if not figures:
+            return {"titles": []}
+        title = title if title in figures else next(iter(figures))
+        return drawn(figures[title], self._blank) | {
+            "titles": [*figures],
+            "title": title,
+            "span": span,
+        }

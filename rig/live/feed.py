@@ -1,0 +1,211 @@
+"""The one listener between the control loop and the page, the broker and the alerts.
+
+On the control loop it only copies and appends. Whatever can be slow reads those copies from a
+thread of its own, and sends its requests back through `ask`.
+"""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rig.engine.controller import Mode, Outcome
+from rig.engine.operator import Operator, Status
+from rig.jobs import Job
+from rig.record.dataset import Event
+from rig.record.runs import read_summary
+from rig.session import Listener, Session
+from rig.spec.problems import InputError
+from rig.spec.units import duration_text
+
+_FRAME_EVERY = 0.05  # s; a fast simulation has many more cycles than anyone can look at
+_RECORDING_LAG = 10.0  # s by which the disk may fall behind before that is shown
+
+
+def is_simulated(job: Job) -> bool:
+    """A dry run, or real drivers in front of the stand-ins of `rig sim`."""
+    return job.simulation is not None or job.rig.simulated
+
+
+def finite(value: float | None) -> float | None:
+    """JSON has no NaN."""
+    return value if value is not None and math.isfinite(value) else None
+
+
+@dataclass(eq=False)
+class Spell:
+    """One session: a run, or a time of standing idle."""
+
+    job: Job
+    folder: Path | None
+    origin: float | None = None  # its time zero on the trends' clock, in s since 1970
+    began: float = 0.0  # its own time at its first cycle: more than zero if it was resumed
+    speed: float = 1.0
+    outcome: Outcome | None = None
+
+    def earlier(self) -> list[Event]:
+        """The events from before it was resumed. Reads the disk."""
+        with contextlib.suppress(InputError):
+            if self.folder and self.began:
+                return [e for e in read_summary(self.folder).events if e.time < self.began - 1e-6]
+        return []
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The rig after one cycle."""
+
+    spell: Spell
+    utc: float
+    seen: float  # on the monotonic clock
+    values: list[float]
+    quality: bytes
+    status: Status
+    held: dict[str, str]  # why outputs are not as they were asked for
+    paused_by_hand: bool
+    tripped: bool
+    asked_at: float | None  # when the waiting prompt was put, which tells it from any other
+    recording_fault: str
+
+    @property
+    def mode(self) -> str:
+        is_idle = self.status.mode is Mode.RUNNING and not self.spell.job.sequence
+        return "idle" if is_idle else str(self.status.mode)
+
+
+@dataclass(frozen=True)
+class News:
+    """An event. Those of the server itself have no spell."""
+
+    spell: Spell | None
+    event: Event
+    utc: float
+
+
+class Feed(Listener):
+    """Follows one session after another. Its subscribers must not wait on anything."""
+
+    def __init__(self) -> None:
+        self.frame: Frame | None = None
+        self.spell: Spell | None = None
+        self.on_news: list[Callable[[News], None]] = []
+        self.on_sample: list[Callable[[tuple[float, list[float]]], None]] = []
+        self.on_stop: list[Callable[[str], None]] = []
+        self.clock = 0.0  # of the trends: it never runs back, and a simulation's runs ahead
+        self._reach: tuple[Session, asyncio.AbstractEventLoop] | None = None
+        self._asked_at: float | None = None
+
+    async def start(self, session: Session) -> None:
+        self._session, self._operator = session, Operator(session.controller, "")
+        self.spell = Spell(session.job, session.folder)
+        self._reach = session, asyncio.get_running_loop()
+
+    def after_cycle(self, events: list[Event]) -> None:
+        spell, controller = self.spell, self._session.controller
+        assert spell
+        now = controller.now
+        if now == now:
+            if spell.origin is None:
+                spell.origin = max(time.time(), self.clock + spell.job.rig.cycle) - now
+                spell.began, spell.speed = now, self._session.pace.speed
+            self.clock = spell.origin + now
+            for subscriber in self.on_sample:
+                subscriber((self.clock, controller.values.copy()))
+        for event in events:
+            if event.kind == "prompt":
+                self._asked_at = event.time
+            self._spread(News(spell, event, time.time()))
+        # After the news: whoever sees a trip in a frame must find it latched already.
+        frame = self.frame
+        if (
+            events
+            or not frame
+            or frame.status.mode is not controller.mode
+            or time.monotonic() - frame.seen >= _FRAME_EVERY
+        ):
+            self.frame = self._frame(spell)
+
+    async def finish(self, outcome: Outcome) -> None:
+        assert self.spell
+        self.spell.outcome, self._reach = outcome, None
+
+    def _frame(self, spell: Spell) -> Frame:
+        controller, status = self._session.controller, self._operator.status()
+        return Frame(
+            spell=spell,
+            utc=time.time(),
+            seen=time.monotonic(),
+            values=controller.values.copy(),
+            quality=bytes(controller.scanner.quality),
+            status=status,
+            held={} if controller.gate.closed else dict(controller.gate.reasons),
+            paused_by_hand=controller.held_by_operator,
+            tripped=bool(controller.tripped),
+            asked_at=self._asked_at if status.prompt else None,
+            recording_fault=self._recording_fault(spell, status.time),
+        )
+
+    def _recording_fault(self, spell: Spell, now: float) -> str:
+        recorder = self._session.recorder
+        if recorder is None:
+            return ""
+        if recorder.error or self._session.plant:  # a simulation is written in batches
+            return recorder.error
+        lag = now - (recorder.written_until or spell.began)
+        is_late = lag > _RECORDING_LAG + spell.job.rig.cycle
+        return f"nothing has reached the disk for {duration_text(lag)}" if is_late else ""
+
+    def _spread(self, news: News) -> None:
+        for subscriber in self.on_news:
+            subscriber(news)
+
+    def post(self, kind: str, text: str, **data: Any) -> None:
+        """An event that belongs to no session."""
+        self._spread(News(None, Event(0.0, kind, text, data), time.time()))
+
+    def record(self, kind: str, text: str) -> None:
+        """An event for the run's own record, if there is one under way."""
+        if reach := self._reach:
+            session, loop = reach
+            with contextlib.suppress(RuntimeError):  # the loop has closed
+                if not session.controller.has_ended():
+                    loop.call_soon_threadsafe(session.controller.emit, kind, text)
+                    return
+        self.post(kind, text)
+
+    def ask(self, who: str, action: Callable[[Operator], None]) -> concurrent.futures.Future[None]:
+        """Run it on the control loop, between two cycles. A refusal is a ValueError."""
+        future: concurrent.futures.Future[None] = concurrent.futures.Future()
+        nobody = ValueError("the rig is not under control at this moment; try again shortly")
+
+        def act(session: Session) -> None:
+            if not future.set_running_or_notify_cancel():
+                return
+            try:
+                if session.controller.has_ended():
+                    raise nobody
+                action(Operator(session.controller, who))
+            except Exception as error:
+                future.set_exception(error)
+            else:
+                future.set_result(None)
+
+        if reach := self._reach:
+            with contextlib.suppress(RuntimeError):
+                reach[1].call_soon_threadsafe(act, reach[0])
+                return future
+        future.set_exception(nobody)
+        return future
+
+    def stop(self, who: str) -> None:
+        """Never refused, and waits for nothing."""
+        self.record("action", f"{who}: stop")
+        for subscriber in self.on_stop:
+            subscriber(f"stopped from {who}")
+        if reach := self._reach:
+            reach[0].stop(f"stopped from {who}")

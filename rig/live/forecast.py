@@ -1,0 +1,52 @@
+"""How long a sequence is likely to take yet, going by a dry run of it."""
+
+from dataclasses import dataclass
+
+from rig.jobs import Job, load_job
+from rig.record.dataset import Event
+from rig.running import run_session
+from rig.session import Listener, Session
+from rig.spec.steps import Call, longest_duration
+
+_WORTH_IT = 600.0  # s
+
+
+@dataclass(frozen=True)
+class Forecast:
+    visits: dict[int, list[tuple[float, float]]]  # for each position: starts and ends
+    total: float
+
+    def left(self, position: int, visit: int, spent: float, own: float | None) -> float | None:
+        """`spent` s into the step's `visit`-th turn, which knows that it needs `own` s more."""
+        if not (turns := self.visits.get(position)):
+            return None
+        start, end = turns[min(max(visit, 1), len(turns)) - 1]
+        return self.total - end + (max(end - start - spent, 0.0) if own is None else own)
+
+
+class _Steps(Listener):
+    def __init__(self) -> None:
+        self.begun: list[Event] = []
+
+    def after_cycle(self, events: list[Event]) -> None:
+        self.begun += [event for event in events if "position" in event.data]
+
+
+def has_forecast(job: Job) -> bool:
+    """A user's own function is never run unasked."""
+    steps = job.sequence.steps if job.sequence else ()
+    return longest_duration(steps) > _WORTH_IT and not any(isinstance(s, Call) for s in steps)
+
+
+def forecast(job: Job) -> Forecast | None:
+    """Raises InputError if the rig has no simulation."""
+    dry = load_job(job.path, rig=job.rig.path, given=job.given, simulate=True, stored=job.files)
+    session = Session(dry, listeners=[steps := _Steps()])
+    if run_session(session).status not in ("completed", "failed"):
+        return None
+    total = session.controller.now
+    visits: dict[int, list[tuple[float, float]]] = {}
+    ends = [*(event.time for event in steps.begun[1:]), total]
+    for event, end in zip(steps.begun, ends, strict=False):
+        visits.setdefault(event.data["position"], []).append((event.time, end))
+    return Forecast(visits, total)

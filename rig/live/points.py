@@ -1,0 +1,85 @@
+"""The points of a run that is still going, worked out as its report will work them out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rig.evaluation.findings import Row, Value
+from rig.evaluation.readings import Readings
+from rig.evaluation.runner import run_evaluations
+from rig.evaluation.sensor_errors import ErrorModel
+from rig.evaluation.uncertainty import measured_points
+from rig.jobs import Job
+from rig.record.dataset import Column, Dataset, Event, LoopRecord, Zero
+from rig.record.runfile import describe_rig
+from rig.record.runs import points_of
+from rig.report.numbers import display_for, typeset_number, typeset_unit
+
+POINT_EVENTS = ("point", "zero")
+_LARGE_GROUP = 6
+_MOST_ROWS = 200
+
+
+def without_samples(job: Job, events: Sequence[Event] = ()) -> Dataset:
+    rig, described = job.rig, describe_rig(job.rig)
+    columns = {}
+    for keys, channel in zip(described["columns"], rig.channels.values(), strict=True):
+        del keys["delta"]
+        columns[channel.name] = Column(**keys | {"unit": channel.unit})
+    return Dataset(
+        name=job.rig.name,
+        time=np.empty(0),
+        columns=columns,
+        values={name: np.empty(0) for name in columns},
+        groups=described["groups"],
+        loops=tuple(LoopRecord(**keys) for keys in described["loops"]),
+        points=points_of(tuple(events)),
+        zeros=tuple(
+            Zero(e.time, e.data["offsets"], e.data["u"]) for e in events if e.kind == "zero"
+        ),
+        parameters=job.sequence.parameters if job.sequence else {},
+        evaluate=job.sequence.evaluate if job.sequence else (),
+        slowest=job.rig.slowest,
+    )
+
+
+def measured(data: Dataset) -> list[Row]:
+    return measured_points(Readings(data), ErrorModel(data))
+
+
+def point_table(data: Dataset) -> dict[str, Any]:
+    """Texts for the page: the evaluations' main results, then the channels."""
+    data = replace(data, points=data.points[-_MOST_ROWS:])
+    columns = []
+    for outcome in run_evaluations(data, ErrorModel(data)):
+        rows = outcome.found.points if outcome.of_points else []
+        main = dict.fromkeys(n for row in rows for n, value in row.values.items() if value.main)
+        columns += [_column(name, rows) | {"result": True} for name in main]
+    rows = measured(data)
+    hidden = {
+        name for group in data.groups.values() if len(group) >= _LARGE_GROUP for name in group
+    }
+    columns += [
+        _column(name, rows)
+        for name, column in data.columns.items()
+        if column.role in ("input", "formula", "manual") and not column.switch
+        if name not in hidden and rows
+    ]
+    return {
+        "labels": [point.label for point in data.points],
+        "warnings": ["; ".join(point.warnings) for point in data.points],
+        "columns": columns,
+    }
+
+
+def _column(name: str, rows: Sequence[Row]) -> dict[str, Any]:
+    present = [row[name] for row in rows if name in row] or [Value(np.nan)]
+    display = display_for(present)
+    cells = [display.text(row.values.get(name, Value(np.nan))) for row in rows]
+    return {
+        "name": name,
+        "unit": typeset_unit(display.unit),
+        "cells": [*map(typeset_number, cells)],
+    }

@@ -1,0 +1,118 @@
+"""A rig file's `mqtt` and `alerts` sections.
+
+A run folder keeps the exact rig file, so the file only ever names the environment variable that
+holds a secret. No message here repeats what was written, in case that was the secret itself.
+"""
+
+import os
+import re
+from pathlib import PurePosixPath, PureWindowsPath
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
+from urllib.parse import urlsplit
+
+from pydantic import model_validator
+
+from rig.spec.fields import ONE_OR_MORE, Model, Period, Read, Text
+from rig.spec.problems import InputError
+from rig.spec.scope import Scope
+
+AlertKind = Literal["trip", "unsafe", "pause", "prompt", "finished"]
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+class Broker(NamedTuple):
+    host: str
+    port: int
+    tls: bool
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
+def parse_broker(link: object) -> Broker:
+    if "@" in str(link):
+        raise ValueError("the address holds a login; use 'username' and 'password_env' instead")
+    try:
+        parts = urlsplit(str(link))
+        if parts.hostname and parts.path in ("", "/") and not parts.query:
+            parts.hostname.encode("idna")
+            usual = _PORTS[parts.scheme]
+            return Broker(parts.hostname, parts.port or usual, parts.scheme == "mqtts")
+    except (KeyError, ValueError):
+        pass
+    raise ValueError("this is no broker's address; write mqtt://HOST:1883, or mqtts:// for TLS")
+
+
+def secret(variable: str) -> str:
+    if not (value := os.environ.get(variable, "")).strip():
+        raise InputError(
+            f"the rig file names the environment variable {variable}, which is not set; "
+            "set it, then start again"
+        )
+    return value
+
+
+def _variable(written: Any, scope: Scope) -> str:
+    if not isinstance(written, str) or not re.fullmatch(r"[A-Z_][A-Z0-9_]*", written):
+        raise ValueError(
+            "write the name of an environment variable, in capitals, and put the secret in that"
+        )
+    return written
+
+
+def _topic(written: Any, scope: Scope) -> str:
+    topic = scope.fill(written) if isinstance(written, str) else ""
+    if not topic.isprintable() or not re.fullmatch(r"[^+#]{1,1000}", topic):
+        raise ValueError(
+            "this is not one topic; write it like lab/room/temperature, without + or #"
+        )
+    return topic
+
+
+def _full_path(written: Any, scope: Scope) -> str:
+    if not any(kind(str(written)).is_absolute() for kind in (PurePosixPath, PureWindowsPath)):
+        raise ValueError(f"'{written}' is not a full path; begin it with the drive or with /")
+    return str(written)
+
+
+Variable = Annotated[str, Read(_variable, "string")]
+Topic = Annotated[str, Read(_topic, "string")]
+
+
+class Login(Model):
+    """The keys that the `mqtt` section shares with an MQTT device."""
+
+    username: Text | None = None
+    password_env: Variable | None = None
+    ca_file: Annotated[str, Read(_full_path, "string")] | None = None
+
+    def check_for(self, broker: Broker) -> None:
+        if self.password_env and not self.username:
+            raise ValueError("a password needs a user; add 'username'")
+        if self.ca_file and not broker.tls:
+            raise ValueError("'ca_file' is for TLS; begin the address with mqtts://")
+
+
+class MqttKeys(Login):
+    broker: Annotated[Broker, Read(lambda written, scope: parse_broker(written), "string")]
+    topic: Topic | None = None
+    every: Period = 1.0
+    commands: Annotated[tuple[Literal["stop", "pause"], ...], ONE_OR_MORE] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.check_for(self.broker)
+        return self
+
+
+class AlertKeys(Model):
+    urls_env: Variable | None = None
+    when: Annotated[tuple[AlertKind, ...], ONE_OR_MORE] = get_args(AlertKind)
+    heartbeat_env: Variable | None = None
+    heartbeat_every: Period = 60.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.urls_env or self.heartbeat_env):
+            raise ValueError("nobody would be told; add 'urls_env: RIG_ALERTS' or 'heartbeat_env'")
+        return self
