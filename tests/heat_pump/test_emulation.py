@@ -23,7 +23,8 @@ from rig.simulators.servers import serve
 from rig.spec.problems import InputError
 
 CAPACITY = 998.2 * 4181.0  # J/K of the model's 1000 l, between 20 and 29 degC
-RISE = 3000 * 600 * 2 * 10 / CAPACITY  # 3 kW for 10 min, at scale 2 and acceleration 10
+# 3 kW for 10 min, less what warms the litre in the heater by 13 K; scale 2, acceleration 10.
+RISE = (3000 * 600 - 4180 * 13) * 2 * 10 / CAPACITY
 
 
 def overlay(keys):
@@ -98,7 +99,7 @@ def test_it_freezes_on_a_bad_input_and_goes_on_afterwards(write, tmp_path):
     frozen = record.values["store.frozen"] > 0
     assert record.time[frozen][[0, -1]].tolist() == [202, 300]
     assert np.ptp(record.values["store.temperature"][frozen]) == 0
-    assert record.values["store.temperature"][-1] - 20 == pytest.approx(RISE * 5 / 6, rel=0.025)
+    assert record.values["store.temperature"][-1] - 20 == pytest.approx(RISE * 5 / 6, rel=0.01)
     assert "model 'store' is frozen (t_in: open sensor" in texts(record, "warning")[0]
     assert texts(record, "model") == ["model 'store' thaws after 100 s"]
     assert followed(record).found["frozen_time"].value == 100
@@ -141,7 +142,7 @@ def test_an_interrupted_run_resumes_with_the_model_where_it_was(write, tmp_path)
     dry_run(job_for(write), tmp_path / "run", interrupt)
     assert rig.resume(tmp_path / "run").status == "completed"
     warmth = read_run(tmp_path / "run").values["store.temperature"]
-    assert warmth[-1] - 20 == pytest.approx(RISE, rel=0.025)
+    assert warmth[-1] - 20 == pytest.approx(RISE, rel=0.01)
     assert np.nanmin(np.diff(warmth)) > -0.01
 
 
