@@ -1,0 +1,94 @@
+"""A heat pump that follows its performance map, and a buffer tank with flow-through coils."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from rig.physics.heat_pumps import PerformanceMap
+from rig.spec.fields import Celsius, In, Seconds
+
+from ..component import Ports, Power, Share, Stream, Temperature, fixed, lagged, not_negative
+from ..fluids import Fluid
+from .vessels import StirredTank, VesselKeys
+
+Watts = Annotated[float, In("W", positive=True)]
+_FLOW_EXPONENT = 0.8  # of turbulent flow in a tube
+
+
+class HeatPumpKeys(VesselKeys):
+    running: Share
+    map: Annotated[tuple[tuple[Celsius, Celsius, Watts, Watts], ...], Field(min_length=1)]
+    source: Temperature | None = None
+    lag: Seconds = 0.0
+    standby: Annotated[float, not_negative("W")] = 0.0
+    backup: Power = fixed(0.0)
+
+    @model_validator(mode="after")
+    def _gives_more_than_it_takes(self) -> Self:
+        for source, outlet, heat, power in self.map:
+            if source >= outlet or heat < power:
+                raise ValueError(
+                    f"the point at {source:g} and {outlet:g} degC is no heat pump's; "
+                    "write each as [source, outlet, heat, electric power]"
+                )
+        return self
+
+
+class HeatPump(StirredTank):
+    """Its volume is the condenser's. With no `source` setting, it has a port of that name."""
+
+    Keys = HeatPumpKeys
+    values: ClassVar = {"temperature": "degC", "output": "W", "drawn": "W", "backup": "W"}
+    state = (*StirredTank.state, "built_up", "output", "drawn", "extracted", "entering")
+    running = backup = built_up = output = drawn = extracted = 0.0
+    source: float | None = None
+
+    def __init__(self, keys: Any, fluids: Mapping[str, Fluid]) -> None:
+        super().__init__(keys, fluids)
+        self.map = PerformanceMap.fit(*zip(*keys.map, strict=True))
+        self.entering = sum(self.map.sources) / 2  # the brine's temperature, until some has come
+        self._lag, self._standby = keys.lag, keys.standby
+
+    @classmethod
+    def ports(cls, keys: Any) -> Ports:
+        return Ports(through=("", *keys.coils, *(() if keys.source else ("source",))))
+
+    def step(self, dt: float, power: float = 0.0) -> None:
+        backup = self.backup if self.backup > 0 else 0.0
+        if self.running > 0:
+            source = self.entering if self.source is None else self.source
+            outlet = self.fluid.temperature(self.enthalpy)
+            full = self.map.heat(source, outlet) * min(self.running, 1.0)
+            # The compressor draws its power at once; the heat takes a while to build up.
+            self.built_up, share = lagged(self.built_up, 1.0, self._lag, dt)
+            self.output, self.drawn = full * share, full / self.map.cop(source, outlet)
+            self.extracted = max(self.output - self.drawn, 0.0)
+        else:
+            self.built_up = self.output = self.extracted = 0.0
+            self.drawn = self._standby
+        self.bought += (self.drawn + backup) * dt
+        StirredTank.step(self, dt, self.output + backup)
+
+    def carry(self, port: str, stream: Stream, dt: float) -> None:
+        if port != "source":
+            StirredTank.carry(self, port, stream, dt)
+        elif stream.flow > 0:
+            self.entering = stream.temperature
+            stream.enthalpy -= self.extracted / stream.flow
+            self.gained -= self.extracted * dt
+
+
+class BufferTankKeys(VesselKeys):
+    rated_flow: Annotated[float, In("m3/s", positive=True)]
+
+
+class BufferTank(StirredTank):
+    """A stirred tank whose coils have their conductance at `rated_flow`, and less below it."""
+
+    Keys = BufferTankKeys
+
+    def _exchange(self, conductance: float, stream: Stream, dt: float) -> None:
+        if stream.flow > 0:
+            conductance *= (stream.volume_flow / self.keys.rated_flow) ** _FLOW_EXPONENT
+        super()._exchange(conductance, stream, dt)
