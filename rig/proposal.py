@@ -18,6 +18,7 @@ from rig.spec.units import duration_text
 
 PHASE = "step test"
 MOST_JITTER = 0.03  # of the demand's range: what the measurement's noise may stir up
+SAME_POINT = 0.1  # how far from a schedule's point a test may run and still replace it
 SETTLED = 0.02  # of a set-point step
 
 
@@ -29,6 +30,7 @@ class Proposal:
     flaw: str | None
     keys: dict[str, str] = field(default_factory=dict)  # of the loop, as they are to be written
     schedule_point: str = ""  # the same gains, for a loop that has a schedule
+    nearest_point: int | None = None  # of that schedule, as written, if the test ran close to it
     signal: str = ""  # the line for `simulation: signals`
     notes: list[str] = field(default_factory=list)
 
@@ -111,9 +113,12 @@ class _Tuner:
         gains = Gains(float(_number(exact.gain)), float(_number(exact.integral)))
         written = {"gain": _number(abs(gains.gain)), "integral": f"{_number(gains.integral)} s"}
         if loop.schedule:
-            at = _number(self._mean(loop.schedule.by))
+            at = self._mean(loop.schedule.by)
+            apart = [abs(level - at) for level in loop.schedule.as_written]
+            if min(apart) <= SAME_POINT * abs(at):
+                proposal.nearest_point = apart.index(min(apart))
             listed = ", ".join(f"{key}: {value}" for key, value in written.items())
-            proposal.schedule_point = f"- {{at: {at}, {listed}}}"
+            proposal.schedule_point = f"- {{at: {_number(at)}, {listed}}}"
         if loop.settings and loop.settings[2].constant != 0:
             written["derivative"] = "0 s"
         if loop.reverse or gains.gain < 0:

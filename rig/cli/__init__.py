@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from rig.cli import commission, data, library, queue, rehearse, running, serve, sim
+from rig.cli import commission, data, library, queue, rehearse, running, serve, sim, tune
 from rig.spec.problems import InputError, RigBusy
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ for command in (
     commission.read,
     commission.write,
     commission.safe,
+    tune.tune,
     data.evaluate,
     data.export,
     serve.serve,

@@ -85,7 +85,7 @@ def _check_writable(plan: "Plan") -> None:
         raise InputError(
             f"'{path.stem}' is a bundled rig; copy it with rig init, and tune the copy"
         )
-    if loop.schedule or any(setting.constant is None for setting in loop.settings):
+    if any(setting.constant is None for setting in loop.settings):
         raise InputError(
             f"the gains of '{loop.name}' vary, and --write would fix them at one operating point; "
             "leave it out, and paste the result by hand"
@@ -118,8 +118,10 @@ def _write(plan: "Plan", proposal: "Proposal") -> tuple[int, str]:
     from rig.spec.loop_edit import edit_loop
 
     path: Path = plan.job.rig.path
+    if plan.loop.schedule and proposal.nearest_point is None:
+        return 1, "Nothing is written: no point of the schedule is near this one; paste it by hand"
     try:
-        edit_loop(path, plan.loop.name, proposal.keys)
+        edit_loop(path, plan.loop.name, proposal.keys, proposal.nearest_point)
     except ValueError as error:
         return 1, str(error)
     return 0, f"The loop's lines are written to {path}"

@@ -64,6 +64,7 @@ class Pid:
             lag = self.derivative / DERIVATIVE_FILTER
             self.slope = (lag * self.slope + measurement - self.measurement) / (lag + dt)
         self.setpoint, self.measurement = setpoint, measurement
+        self._unstick(gain * error, feed_forward)
         if self.lead:
             self.lagging += (feed_forward - self.lagging) * dt / (self.lead / LEAD_FILTER + dt)
             feed_forward += LEAD_FILTER * (feed_forward - self.lagging)
@@ -90,6 +91,20 @@ class Pid:
         else:
             self.output, self.stuck = asked, held
         return self.output
+
+    def _unstick(self, push: float, feed_forward: float) -> None:
+        """Never let the bias hold the output beyond the limit that the error points away from.
+
+        It would, after a weighted set-point change that a disturbance then does most of.
+        """
+        if self.integral == math.inf:
+            return
+        if push > 0:
+            ahead = max(feed_forward, min(self.low, 0.0))
+            self.bias = max(self.bias, self.low - push - ahead)
+        elif push < 0:
+            ahead = min(feed_forward, max(self.high, 0.0))
+            self.bias = min(self.bias, self.high - push - ahead)
 
 
 @dataclass(slots=True)

@@ -1,6 +1,7 @@
 """A lag plus a delay, fitted to the response to any recorded drive signal."""
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from rig.evaluation import TIME, Figure, Findings, Readings, Row, Trace, Transie
 from rig.record.dataset import Span
 from rig.spec.fields import Amount, ChannelName, scope_of
 from rig.spec.units import Unit
+
+_MOST_PULSES, _BLOCKS = 100, 50
 
 
 class StepResponse(Transient):
@@ -127,6 +130,12 @@ def ratio(top: str, bottom: str) -> str:
 
 
 def fit_figure(fit: Fit, measure: str, own: Unit, drive: Trace, driven: Unit) -> Figure:
+    levels = np.asarray(drive.y)
+    if np.count_nonzero(np.diff(levels)) > _MOST_PULSES and len(np.unique(levels)) == 2:
+        # So many pulses would paint over the curves.
+        times, blocks = (np.array_split(each, _BLOCKS) for each in (np.asarray(drive.x), levels))
+        x, y = [float(t[0]) for t in times], [float(block.mean()) for block in blocks]
+        drive = replace(drive, name=f"mean of {drive.name}", x=x, y=y)
     return Figure(
         "Measured and fitted response",
         TIME,

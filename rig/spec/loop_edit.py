@@ -1,6 +1,8 @@
 """Changes a loop's keys in a rig file, and leaves every other character as it was."""
 
 import codecs
+import functools
+import operator
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,15 +22,21 @@ _MARKS = {
 }
 
 
-def edit_loop(path: Path, loop: str, keys: Mapping[str, str]) -> None:
-    """Raises ValueError, and leaves the file alone, unless just those keys come out changed."""
+def edit_loop(path: Path, loop: str, keys: Mapping[str, str], point: int | None = None) -> None:
+    """With `point`, the gains go to that point of the loop's schedule, counted as written.
+
+    Raises ValueError, and leaves the file alone, unless just those keys come out changed.
+    """
     draft = path.with_name(path.name + ".new")
     try:
         mark, encoding, text = _decoded(path.read_bytes())
         edited, expected = text, _data(text)
         for key, value in keys.items():
-            edited = _with_key(edited, loop, key, value)
-            expected["loops"][loop] |= _data(f"{key}: {value}")
+            route: list[str | int] = ["loops", loop]
+            if point is not None and key in ("gain", "integral"):
+                route += ["schedule", "points", point]
+            edited = _with_key(edited, route, key, value)
+            functools.reduce(operator.getitem, route, expected).update(_data(f"{key}: {value}"))
         if _data(edited) != expected:
             raise ValueError("the loop shares its lines with another part of the file")
         with path.open("ab"):  # replacing a file would ignore that it is write-protected
@@ -58,14 +66,15 @@ def _entries(mapping: Any) -> dict[str, Any]:
     return {key.value: (key, value) for key, value in mapping.value}
 
 
-def _with_key(text: str, loop: str, key: str, value: str) -> str:
-    tree = YAML(typ="safe", pure=True).compose(text)
-    body = _entries(_entries(tree)["loops"][1])[loop][1]
+def _with_key(text: str, route: list[str | int], key: str, value: str) -> str:
+    body = YAML(typ="safe", pure=True).compose(text)
+    for part in route:
+        body = body.value[part] if isinstance(part, int) else _entries(body)[part][1]
     entries = _entries(body)
     if key in entries:
         start, end = _span(text, entries[key][1])
         return text[:start] + value + text[end:]
-    neighbour, its_value = next(entries[k] for k in ("integral", "gain", "drive") if k in entries)
+    neighbour, its_value = entries.get("integral") or entries.get("gain") or entries["drive"]
     end = _span(text, its_value)[1]
     if body.flow_style:
         return f"{text[:end]}, {key}: {value}{text[end:]}"

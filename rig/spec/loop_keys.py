@@ -84,6 +84,7 @@ class Schedule:
     by: str
     at: tuple[float, ...]  # rising
     settings: tuple[tuple[float, float, float], ...]  # gain, integral time, derivative time
+    as_written: tuple[float, ...]  # `at` in the file's order
 
 
 @dataclass(frozen=True)

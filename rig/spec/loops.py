@@ -293,4 +293,4 @@ def _schedule(keys: PidKeys, by: Unit, per: Unit, shared: list[Expression]) -> S
     if len({bool(row[1]) for row in rows.values()}) > 1:
         raise ValueError("only some points have an 'integral'; give one to all, or to none")
     at = tuple(sorted(rows))
-    return Schedule(keys.schedule.by, at, tuple(rows[level] for level in at))
+    return Schedule(keys.schedule.by, at, tuple(rows[level] for level in at), tuple(rows))

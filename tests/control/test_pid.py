@@ -75,6 +75,15 @@ def test_the_loop_lets_go_at_once_after_an_unreachable_set_point(weight):
     assert level[6000:].min() > 60 - 100 / 16.7  # within the proportional band
 
 
+@pytest.mark.parametrize(("start", "target", "jump", "limit"), [(20, 80, 72, 0), (80, 20, 28, 100)])
+def test_a_weighted_step_that_a_disturbance_overtakes_does_not_stick(start, target, jump, limit):
+    pid = Pid(gain=65.0, integral=300.0, weight=0.3, low=0, high=100)
+    pid.start(start, limit)
+    pid.update(target, start, 1.0)
+    outputs = [pid.update(target, jump, 1.0) for _ in range(10)]
+    assert abs(outputs[-1] - limit) == pytest.approx(10 * 65 * 8 / 300)
+
+
 def test_the_integral_can_unwind_while_the_output_is_held():
     pid = Pid(gain=1.0, integral=1.0, low=0, high=100)
     pid.start(20.0, 50.0)
