@@ -1,0 +1,248 @@
+"""A heat pump: heat, power and COP at rating points, and its cycling over time."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from rig.evaluation import heat_pump_figures
+from rig.evaluation.base import Transient
+from rig.evaluation.figures import Figure
+from rig.evaluation.findings import Findings, Row
+from rig.evaluation.readings import Readings
+from rig.evaluation.spells import spells
+from rig.evaluation.streams import PowerSignal, Source, Stream, TemperatureSignal
+from rig.physics.fluids import KELVIN
+from rig.physics.heat_pumps import PerformanceMap
+from rig.record.dataset import Span
+from rig.spec.fields import ChannelName, In, Period
+from rig.spec.units import duration_text
+
+Moment = Annotated[float, In("s")]
+_DRIFT_BLOCK = 300.0  # s over which the temperature rise is averaged, to judge its drift
+_RUNNING_SHARE = 0.25  # of the largest electric power: above it, the compressor counts as on
+_LEAST_FOR_A_MAP = 4
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The map of the readings as they are."""
+
+    map: PerformanceMap
+    usable: Any  # which points are in it
+    heat_error: float
+    cop_error: float
+
+
+class HeatPump(Transient):
+    heading = "Heat pump"
+
+    stream: Stream
+    electric_power: PowerSignal
+    backup_power: PowerSignal | None = None
+    source: TemperatureSignal | None = None
+    running: ChannelName | None = None
+    periods: tuple[tuple[Moment, Moment], ...] = ()
+    largest_drift: Annotated[float, In("%", positive=True)] = 2.5
+    least_run: Period = 2700.0
+
+    @model_validator(mode="after")
+    def _periods_run_forwards(self) -> Self:
+        if any(start >= end for start, end in self.periods):
+            raise ValueError("a period ends before it starts; write it like [20 min, 55 min]")
+        return self
+
+    def _rates_points(self, data: Readings) -> bool:
+        asks_for_time = self.running or self.phase or (self.start, self.end) != (None, None)
+        return bool(self.periods or (data.recorded_points and not asks_for_time))
+
+    def evaluate(self, data: Readings) -> Findings:
+        found = Findings()
+        if self._rates_points(data):
+            self._rate_points(data, found)
+            self._add_map(data, found)
+        elif spans := self.spans(data):
+            self._add_energies(data, spans, found)
+            self._add_cycling(data.nominal, spans, found)
+        return found
+
+    def _state(self, source: Source) -> dict[str, Any]:
+        """`heat` is the compressor's: the stream also carries that of the back-up heater."""
+        water = self.stream.read(source)
+        backup = self.backup_power.read(source) if self.backup_power else source.filled(0.0)
+        state = {
+            "heat": -water.heat_rate - backup,
+            "power": self.electric_power.read(source),
+            "backup": backup,
+            "inlet": water.inlet,
+            "outlet": water.outlet,
+            "mass_flow": water.mass_flow,
+        }
+        return state | ({"source": self.source.read(source)} if self.source else {})
+
+    def _rate_points(self, data: Readings, found: Findings) -> None:
+        """Fills in a row for each of the periods, or else for each of the record's points."""
+        if self.periods:
+            series = self._state(data)
+            spans = [Span(f"period {n}", *ends) for n, ends in enumerate(self.periods, 1)]
+            means = [
+                {
+                    key: np.float64(data.integral(values, span, "a mean")) / (span.end - span.start)
+                    for key, values in series.items()
+                }
+                for span in spans
+            ]
+        else:
+            spans = [Span(p.label, p.recorded.start, p.recorded.end) for p in data.points]
+            means = [self._state(point) for point in data.points]
+        for span, state in zip(spans, means, strict=True):
+            row = found.row(span.name)
+            _describe(row, state, found)
+            if (drift := data.nominal.reuse(self._drift, span)) is not None:
+                row.add("drift", drift, "", "Drift of the rise", show="%")
+                if 100 * abs(drift) > self.largest_drift:
+                    found.warn(
+                        f"{span.name}: the temperature rise drifts by {100 * drift:.2g} %, so this "
+                        "is no steady point; look for frost or a defrost"
+                    )
+
+    def _drift(self, data: Readings, span: Span) -> float | None:
+        """The furthest that a later five minutes lie below (or above) the first five."""
+        count = int((span.end - span.start + 1e-6) // _DRIFT_BLOCK)
+        if count < 2 or data.record.rows_are_points:
+            return None
+        window = data.within(span)
+        rise = self.stream.outlet.read(window) - self.stream.inlet.read(window)
+        block = np.floor((window.time - span.start) / _DRIFT_BLOCK)
+        parts = [rise[(block == n) & np.isfinite(rise)] for n in range(count)]
+        means = np.array([part.mean() for part in parts if len(part)])
+        if len(means) < 2:
+            return None
+        changes = 1 - means[1:] / means[0]
+        return float(changes[np.abs(changes).argmax()])
+
+    def _fit(self, data: Readings) -> _Fit | None:
+        found = Findings()
+        self._rate_points(data, found)
+        table = _map_table(found)
+        usable = np.isfinite(table).all(axis=0) & (table[2:] > 0).all(axis=0)
+        if usable.sum() < _LEAST_FOR_A_MAP:
+            return None
+        fitted = PerformanceMap.fit(*table[:, usable])
+        misses = [
+            (fitted.heat(cold, warm) / heat - 1, fitted.cop(cold, warm) * power / heat - 1)
+            for cold, warm, heat, power in table.T[usable]
+        ]
+        return _Fit(fitted, usable, *np.abs(misses).max(axis=0))
+
+    def _add_map(self, data: Readings, found: Findings) -> None:
+        if not self.source or not (chosen := data.nominal.reuse(self._fit)):
+            return
+        fitted = PerformanceMap.fit(*_map_table(found)[:, chosen.usable], like=chosen.map)
+        for name, worst in (("heat", chosen.heat_error), ("COP", chosen.cop_error)):
+            label = f"Map's worst error in {name}"
+            found.add(f"map_{name.lower()}_error", worst, "", label, main=True, show="%")
+        for (i, j), value in zip(fitted.heat_terms, fitted.heat_coefficients, strict=True):
+            found.add(f"heat_x{i}y{j}", value, "W", f"Heat: {_term(x=i, y=j)}")
+        for (i, _), value in zip(fitted.cop_terms, fitted.cop_coefficients, strict=True):
+            found.add(f"cop_z{i}", value, "", f"COP: {_term(z=i)}")
+
+    def _add_energies(self, data: Readings, spans: list[Span], found: Findings) -> None:
+        state = self._state(data)
+        heat, electricity, backup = (
+            np.sum([data.integral(state[key], span, what) for span in spans])
+            for key, what in (
+                ("heat", "the heat"),
+                ("power", "the electricity"),
+                ("backup", "the back-up heater's electricity"),
+            )
+        )
+        found.add("heat", heat + backup, "J", "Heat delivered", main=True)
+        found.add("electricity", electricity + backup, "J", "Electricity", main=True)
+        factor = (heat + backup) / (electricity + backup)
+        found.add("seasonal_factor", factor, "", "Seasonal factor", main=True)
+        found.add("cop", heat / electricity, "", "COP without back-up heater")
+        if self.backup_power:
+            found.add("backup_electricity", backup, "J", "Of which back-up heater")
+        _check_plausible("the record", heat, found)
+
+    def _runs(self, data: Readings, span: Span) -> list[Span]:
+        if self.running:
+            return spells(data, data.read(self.running, data.unit(self.running)), 0.0, span, "run")
+        power = self.electric_power.read(data)
+        return spells(data, power, _RUNNING_SHARE * np.nanmax(power, initial=0.0), span, "run")
+
+    def _add_cycling(self, data: Readings, spans: list[Span], found: Findings) -> None:
+        by_span = [data.reuse(self._runs, span) for span in spans]
+        runs = [run for each in by_span for run in each]
+        total = sum(run.end - run.start for run in runs)
+        found.add("starts", len(runs), label="Starts", main=True)
+        found.add("run_time", float(total), "s", "Run time")
+        days = sum(span.end - span.start for span in spans) / 86400
+        found.add("starts_per_day", len(runs) / days, "", "Starts a day")
+        if not runs:
+            found.warn("the compressor never ran; check 'running' and 'electric_power'")
+            return
+        mean = total / len(runs)
+        found.add("run_per_start", mean, "s", "Run time per start", main=True)
+        rule = duration_text(self.least_run)
+        found.add("long_enough", mean >= self.least_run, label=f"At least {rule} per start")
+        if whole := [run.end - run.start for run in runs if run.complete]:
+            found.add("shortest_run", min(whole), "s", "Shortest run", main=True)
+            short = sum(length < self.least_run for length in whole)
+            found.add("short_runs", short, label=f"Runs under {rule}")
+        if pauses := [
+            later.start - earlier.end
+            for each in by_span
+            for earlier, later in itertools.pairwise(each)
+            if earlier.complete or later.complete
+        ]:
+            found.add("shortest_pause", min(pauses), "s", "Shortest pause")
+        if mean < self.least_run and whole:
+            found.warn(
+                f"the compressor runs {duration_text(mean)} per start, not {rule}; "
+                "use a larger tank or a wider thermostat band"
+            )
+
+    def figures(self, data: Readings, found: Findings) -> list[Figure]:
+        if self._rates_points(data):
+            chosen = data.reuse(self._fit) if self.source else None
+            return heat_pump_figures.rating(found, chosen.map if chosen else None)
+        spans = self.spans(data)
+        runs = [run for span in spans for run in data.reuse(self._runs, span)]
+        return heat_pump_figures.cycling(data, self._state(data), spans, runs, self.least_run)
+
+
+def _describe(row: Row, state: dict[str, Any], found: Findings) -> None:
+    cop = state["heat"] / state["power"]
+    if "source" in state:
+        row.add("source", state["source"], "degC", "Source")
+    row.add("inlet", state["inlet"], "degC", "Inlet")
+    row.add("outlet", state["outlet"], "degC", "Outlet")
+    row.add("heat", state["heat"], "W", "Heat", main=True)
+    row.add("power", state["power"], "W", "Electric power", main=True)
+    row.add("cop", cop, "", "COP", main=True)
+    row.add("mass_flow", state["mass_flow"], "kg/s", "Mass flow")
+    _check_plausible(row.label, state["heat"], found)
+    if "source" in state:
+        share = cop * (state["outlet"] - state["source"]) / (state["outlet"] + KELVIN)
+        row.add("carnot_share", share, "", "Share of Carnot's COP", show="%")
+        if share > 1:
+            found.warn(
+                f"{row.label}: the COP is above Carnot's; check the flow and the power meter"
+            )
+
+
+def _check_plausible(label: str, heat: float, found: Findings) -> None:
+    if heat < 0:
+        found.warn(f"{label}: the water loses heat; 'inlet' is where it enters the heat pump")
+
+
+def _map_table(found: Findings) -> Any:
+    return np.array([found.column(name) for name in ("source", "outlet", "heat", "power")])
+
+
+def _term(**powers: int) -> str:
+    return " ".join(name + "²" * (n == 2) for name, n in powers.items() if n) or "constant"
