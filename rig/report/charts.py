@@ -67,9 +67,10 @@ def _packed(numbers: Numbers) -> dict[str, str]:
 
 
 def _plain(text: str) -> str:
-    """plotly reads tags and entities in every text."""
+    """plotly reads tags and entities in every text. Only powers become tags."""
     with_unit = re.sub(r"\[(.*?)\]$", lambda match: f"[{typeset_unit(match[1])}]", text)
-    return html.escape(with_unit, quote=False)
+    escaped = html.escape(with_unit, quote=False)
+    return re.sub(r"\^([-−]?\d+(?:\.\d+)?)", r"<sup>\1</sup>", escaped)
 
 
 def _shade(place: float) -> str:

@@ -49,8 +49,10 @@ def work_out(data: Dataset) -> Conclusion:
     for number, (point, row) in enumerate(zip(data.points, points, strict=True), 1):
         warnings += [f"point {number}: {text}" for text in point.warnings]
         lacking = [name for name, value in row.values.items() if value.missing]
-        # A loop's set point and demand have no value while it is off, and that is no fault.
-        if lacking := [n for n in lacking if data.columns[n].role not in ("setpoint", "demand")]:
+        # A loop's set point and demand have no value while it is off, nor has a reading that this
+        # sequence does not ask for. Neither is a fault; an evaluation that needs one says so.
+        idle = ("setpoint", "demand", "manual")
+        if lacking := [name for name in lacking if data.columns[name].role not in idle]:
             warnings.append(f"point {number}: no good reading of {', '.join(lacking)}")
     outcomes = list(run_evaluations(data, model))
     return Conclusion(data, points, outcomes, score_loops(data), list(dict.fromkeys(warnings)))
