@@ -191,6 +191,10 @@ class Session:
             self.recorder.add(now, utc, controller.values, controller.scanner.quality, events)
             if self.recorder.error and controller.mode not in OVER:
                 controller.stop(self._recording_failure())
+        if self._ask and self.plant:  # a person needs real time in which to answer
+            speed = min(1.0, self._speed) if controller.context.prompt else self._speed
+            if speed != self.pace.speed:
+                self.pace.change_speed(speed, now)
         self._share(events)
 
     def _follow_wall_clock(self, now: float) -> None:

@@ -95,6 +95,9 @@ class Pace:
     def now(self) -> float:
         return (self._loop.time() - self._origin) * self.speed
 
+    def change_speed(self, speed: float, now: float) -> None:
+        self.speed, self._origin = speed, self._loop.time() - now / speed
+
     async def sleep_until(self, moment: float) -> None:
         deadline = self._origin + moment / self.speed
         if isinstance(self._loop, VirtualLoop) and self._loop.jump(deadline):
