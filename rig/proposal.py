@@ -97,7 +97,7 @@ class _Tuner:
         add, model, fit = self.found.add, self.model, self.fit
         per_demand = ratio(self.step_unit, self.demand_unit)
         if fit.responds and fit.levels_off:
-            add("gain", model.gain, per_demand, "Gain")
+            add("gain", model.gain, per_demand, "Process gain")
             add("time_constant", model.lag, "s", "Time constant", show="s")
         elif fit.responds:
             add("slope", model.gain / model.lag, ratio(per_demand, "s"), "Steepest slope")

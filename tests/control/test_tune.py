@@ -117,7 +117,9 @@ def test_only_the_tested_point_of_a_schedule_is_written(run_tune, tmp_path, at, 
 
 def test_an_outer_loop_is_tuned_through_its_inner_loop(run_tune):
     result = run_tune("outer", "--step", "5 K")
-    assert float(re.search(r"Gain +([\d.]+)", result.output)[1]) == pytest.approx(1, abs=0.05)
+    assert float(re.search(r"Process gain +([\d.]+)", result.output)[1]) == pytest.approx(
+        1, abs=0.05
+    )
     assert (printed(result, "lag"), printed(result, "delay")) == pytest.approx((50, 10), abs=1)
 
 
