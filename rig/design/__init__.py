@@ -1,6 +1,7 @@
 """From measurement to design, in SI units and degC. See docs/design-functions.md."""
 
 from rig.design.cores import CoreLaws, CoreRating, Feed, SideRating, rate_core, size_core
+from rig.design.ground import monthly_solar_gain, pipe_conductance, simple_payback
 from rig.design.latent import (
     GALLIUM,
     LatentDesign,
@@ -13,27 +14,36 @@ from rig.design.latent import (
 )
 from rig.physics.fluids import WATER, air, constant_fluid, glycol
 from rig.physics.laws import PowerLaw
+from rig.physics.line_source import LineFit, LineSource
+from rig.physics.solar import Collectors, SolarGain
 from rig.spec.plate_bar import Core
 
 __all__ = [
     "GALLIUM",
     "WATER",
+    "Collectors",
     "Core",
     "CoreLaws",
     "CoreRating",
     "Feed",
     "LatentDesign",
     "LatentRating",
+    "LineFit",
+    "LineSource",
     "Material",
     "PowerLaw",
     "SideRating",
+    "SolarGain",
     "TubeBundle",
     "air",
     "constant_fluid",
     "glycol",
     "melt_film_coefficient",
+    "monthly_solar_gain",
+    "pipe_conductance",
     "rate_core",
     "rate_latent_store",
+    "simple_payback",
     "size_core",
     "size_latent_store",
 ]

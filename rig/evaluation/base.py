@@ -12,7 +12,7 @@ from rig.evaluation.readings import Readings
 from rig.record.dataset import Span
 from rig.spec.accuracy import Error, channel_errors
 from rig.spec.expressions import constant
-from rig.spec.fields import In, Model, Period, Text, scope_of
+from rig.spec.fields import In, Model, Period, Text, channels_in, scope_of
 from rig.spec.nodes import Node
 from rig.spec.plugins import load_plugin
 from rig.spec.problems import suggest
@@ -71,6 +71,7 @@ class Transient(Evaluation):
     phase: Text | None = None
     start: Annotated[float, In("s")] | None = Field(None, alias="from")
     end: Annotated[float, In("s")] | None = Field(None, alias="to")
+    clock: Annotated[str, channels_in("s", one=True)] | None = None  # a model's own time
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

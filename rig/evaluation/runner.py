@@ -6,6 +6,7 @@ import numpy as np
 
 from rig.evaluation.advice import explain_missing, warn_if_poor
 from rig.evaluation.base import Evaluation, Transient, parse_evaluation
+from rig.evaluation.clocks import against_clock, on_clock
 from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings, Outcome
 from rig.evaluation.readings import Readings
@@ -40,6 +41,9 @@ def run_evaluation(
     model: ErrorModel | None = None,
 ) -> Outcome:
     """One evaluation with its uncertainties and figures. Its own exceptions pass."""
+    if clock := evaluation.clock if isinstance(evaluation, Transient) else None:
+        record, points = on_clock(record, clock), None
+        model = ErrorModel(record, stated=model is None or bool(model.causes))
     data = Readings(record, points, evaluation.longest_gap)
     figures: tuple[Figure, ...] = ()
     with np.errstate(all="ignore"):
@@ -53,6 +57,8 @@ def run_evaluation(
             found.warn(f"the uncertainties could not be worked out: {describe(error)}")
         try:
             figures = tuple(evaluation.figures(data, found))
+            if clock:
+                figures = tuple(against_clock(figure, record) for figure in figures)
         except Exception as error:
             found.warn(f"the figures could not be made: {describe(error)}")
     title = evaluation.heading or kind.replace("-", " ").capitalize()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from rig.evaluation.base import Transient
 from rig.evaluation.figures import Figure
@@ -40,6 +40,7 @@ class Storage(Transient):
 
     stream: Stream | None = None
     power: PowerSignal | None = None
+    scale: Annotated[float, Field(gt=0)] = 1.0
     temperatures: Temperatures = ()
     ambient: TemperatureSignal | None = None
     volume: Annotated[float, In("m3", positive=True)] | None = None
@@ -127,8 +128,9 @@ class Storage(Transient):
     def _heat_rate(self, data: Readings, span: Span) -> Array:
         window = data.within(span)
         if self.stream:
-            return np.asarray(self.stream.read(window).heat_rate)
-        return np.asarray(self.power.read(window) if self.power else window.filled(math.nan))
+            return self.scale * np.asarray(self.stream.read(window).heat_rate)
+        power = self.power.read(window) if self.power else window.filled(math.nan)
+        return self.scale * np.asarray(power)
 
     def _passed(self, data: Readings, span: Span) -> Integral:
         return data.within(span).running(data.reuse(self._heat_rate, span))

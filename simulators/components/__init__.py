@@ -8,10 +8,12 @@ from rig.spec.problems import suggest
 from ..component import Component
 
 BUNDLED = {
+    "borehole": "borehole:Borehole",
     "circulator": "circulator:Circulator",
     "cylinder": "cylinder:Cylinder",
     "diverter": "fittings:Diverter",
     "exchanger": "exchangers:Exchanger",
+    "ground-store": "ground_store:GroundStore",
     "heater": "vessels:Heater",
     "junction": "fittings:Junction",
     "latent-store": "latent:LatentStore",
