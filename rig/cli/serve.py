@@ -69,9 +69,8 @@ def serve(
     with holding(job, "rig serve"), waiting.served(), announcing(job, announce, feed):
         server = Server(job, lab, waiting, feed, (speed or PAGE_SPEED) if sim else None)
         with catching_signals(server.quit), live_page(job, feed, host, port, server) as link:
-            print(
-                f"Serving {job.rig.name}{' (simulated)' if is_simulated(job) else ''}; Ctrl-C ends it, safely."
-            )
+            kind = " (simulated)" if is_simulated(job) else ""
+            print(f"Serving {job.rig.name}{kind}; Ctrl-C makes it safe and ends.")
             print(f"Live page: {link}", flush=True)
             if why := server.clerk.latched or server.clerk.held:
                 print(f"The queue is held: {why}", flush=True)

@@ -62,7 +62,7 @@ class Access:
         )
 
     def _is_our_name(self, netloc: str) -> bool:
-        """A foreign name may be one that has been pointed at us to get round the browser's rules."""
+        """A foreign name may have been pointed at us to get round the browser's rules."""
         with contextlib.suppress(ValueError):
             name = urlsplit(f"//{netloc}").hostname or ""
             return _is_loopback(name) or (

@@ -11,7 +11,7 @@ import numpy as np
 from rig.evaluation.figures import Figure
 from rig.jobs import Job
 from rig.live.clerk import is_routine, signed
-from rig.live.feed import Feed, Frame, News, Spell
+from rig.live.feed import Feed, Frame, News, Spell, finite
 from rig.live.forecast import Forecast, forecast, has_forecast
 from rig.live.history import History, recorded_history
 from rig.live.points import POINT_EVENTS, point_table, without_samples
@@ -82,8 +82,7 @@ class Board:
         if event.kind in ("start", "end", "server"):
             self.versions["runs"] = next(self._version)
         if event.kind != "step" and not is_routine(news):
-            on_clock = spell.origin + event.time if spell and spell.origin else None
-            self._log(on_clock or max(news.utc, self._feed.clock), event.kind, signed(news))
+            self._log(news.clock, event.kind, signed(news))
 
     def _count(self, event: Event) -> None:
         if event.kind in POINT_EVENTS:
@@ -106,9 +105,9 @@ class Board:
             self._count(event)
             if event.kind != "step":
                 self._log(datetime.fromisoformat(event.utc).timestamp(), event.kind, event.text)
-        if run.began and run.origin:
+        if run.resumed_at and run.origin:
             self._earlier = self._slow_worker.submit(
-                recorded_history, run.folder, run.job.rig.cycle, run.origin, run.began
+                recorded_history, run.folder, run.job.rig.cycle, run.origin, run.resumed_at
             )
         if self._forecast:
             self._forecast.cancel()
@@ -121,7 +120,8 @@ class Board:
         if self._table and self._table.done():
             error = self._table.exception()
             table = {"problem": str(error)} if error else self._table.result()
-            self.points = table | {"sequence": self._run.job.sequence.name}  # type: ignore[union-attr]
+            assert self._run.job.sequence
+            self.points = table | {"sequence": self._run.job.sequence.name}
             self._table, self.versions["points"] = None, next(self._version)
         if not self._table and self._tabled < len(self._point_events):
             self._tabled = len(self._point_events)
@@ -130,18 +130,21 @@ class Board:
 
     def state(self) -> dict[str, Any]:
         frame = self._feed.frame
-        state = frame_view(frame) if frame else {"mode": "starting", "values": [], "alarms": []}
+        blank: dict[str, Any] = {"mode": "starting", "values": [], "alarms": []}
+        state = frame_view(frame) if frame else blank
         if frame and frame.spell is self._run:
             state["outline"] = self._outline.around(frame.status.position)
-            state["run_left"] = self._run_left(frame)
+            state["time_left"], state["run_left"] = self._time_left(frame)
         return state | {"clock": self._feed.clock, "versions": dict(self.versions)}
 
-    def _run_left(self, frame: Frame) -> float | None:
+    def _time_left(self, frame: Frame) -> tuple[float | None, float | None]:
+        """Of the step, and of the run."""
         made, status = self._forecast, frame.status
+        own = finite(status.time_left)
         if not (made and made.done() and not made.exception() and (found := made.result())):
-            return None
+            return own, None
         spent = status.time - self._step_began
-        return found.left(status.position, self._visits[status.position], spent, status.time_left)
+        return found.left(status.position, self._visits[status.position], spent, own)
 
     def trend(self, title: str, start: float, end: float | None) -> dict[str, Any]:
         """A negative `start` counts back from now. An unknown title gives the first figure."""

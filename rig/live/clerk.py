@@ -13,7 +13,7 @@ _ALWAYS_JOURNALLED = ("action", "note", "trip")
 
 
 class Clerk:
-    """A hold or a latch counts from the moment it is asked for, whether or not the disk takes it."""
+    """A hold or a latch counts as soon as it is asked for, whether or not the disk takes it."""
 
     def __init__(self, queue: Queue, feed: Feed) -> None:
         self._queue, self._feed = queue, feed

@@ -7,6 +7,7 @@ thread of its own, and sends its requests back through `ask`.
 import asyncio
 import concurrent.futures
 import contextlib
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -44,15 +45,16 @@ class Spell:
     job: Job
     folder: Path | None
     origin: float | None = None  # its time zero on the trends' clock, in s since 1970
-    began: float = 0.0  # its own time at its first cycle: more than zero if it was resumed
+    resumed_at: float = 0.0  # on its own time
     speed: float = 1.0
     outcome: Outcome | None = None
 
     def earlier(self) -> list[Event]:
         """The events from before it was resumed. Reads the disk."""
         with contextlib.suppress(InputError):
-            if self.folder and self.began:
-                return [e for e in read_summary(self.folder).events if e.time < self.began - 1e-6]
+            if self.folder and self.resumed_at:
+                events = read_summary(self.folder).events
+                return list(itertools.takewhile(lambda e: e.time < self.resumed_at - 1e-6, events))
         return []
 
 
@@ -85,6 +87,7 @@ class News:
     spell: Spell | None
     event: Event
     utc: float
+    clock: float  # of the trends
 
 
 class Feed(Listener):
@@ -112,14 +115,15 @@ class Feed(Listener):
         if now == now:
             if spell.origin is None:
                 spell.origin = max(time.time(), self.clock + spell.job.rig.cycle) - now
-                spell.began, spell.speed = now, self._session.pace.speed
+                spell.speed = self._session.pace.speed
+                spell.resumed_at = now if any(e.kind == "resume" for e in events) else 0.0
             self.clock = spell.origin + now
             for subscriber in self.on_sample:
                 subscriber((self.clock, controller.values.copy()))
         for event in events:
             if event.kind == "prompt":
                 self._asked_at = event.time
-            self._spread(News(spell, event, time.time()))
+            self._spread(spell, event)
         # After the news: whoever sees a trip in a frame must find it latched already.
         frame = self.frame
         if (
@@ -156,17 +160,19 @@ class Feed(Listener):
             return ""
         if recorder.error or self._session.plant:  # a simulation is written in batches
             return recorder.error
-        lag = now - (recorder.written_until or spell.began)
+        lag = now - (recorder.written_until or spell.resumed_at)
         is_late = lag > _RECORDING_LAG + spell.job.rig.cycle
         return f"nothing has reached the disk for {duration_text(lag)}" if is_late else ""
 
-    def _spread(self, news: News) -> None:
+    def _spread(self, spell: Spell | None, event: Event) -> None:
+        utc = time.time()
+        news = News(spell, event, utc, max(utc, self.clock))
         for subscriber in self.on_news:
             subscriber(news)
 
     def post(self, kind: str, text: str, **data: Any) -> None:
         """An event that belongs to no session."""
-        self._spread(News(None, Event(0.0, kind, text, data), time.time()))
+        self._spread(None, Event(0.0, kind, text, data))
 
     def record(self, kind: str, text: str) -> None:
         """An event for the run's own record, if there is one under way."""

@@ -16,12 +16,16 @@ class Forecast:
     visits: dict[int, list[tuple[float, float]]]  # for each position: starts and ends
     total: float
 
-    def left(self, position: int, visit: int, spent: float, own: float | None) -> float | None:
-        """`spent` s into the step's `visit`-th turn, which knows that it needs `own` s more."""
+    def left(
+        self, position: int, visit: int, spent: float, own: float | None
+    ) -> tuple[float | None, float | None]:
+        """Of the step and of the run, `spent` s into its `visit`-th turn. Its `own` word counts."""
         if not (turns := self.visits.get(position)):
-            return None
+            return own, None
         start, end = turns[min(max(visit, 1), len(turns)) - 1]
-        return self.total - end + (max(end - start - spent, 0.0) if own is None else own)
+        if own is None and spent < end - start:
+            own = end - start - spent
+        return own, self.total - end + (own or 0.0)
 
 
 class _Steps(Listener):

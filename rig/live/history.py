@@ -24,7 +24,7 @@ class Buckets(NamedTuple):
     bad: NDArray[np.bool_]  # at least one reading was missing
 
     def rows(self, part: slice) -> "Buckets":
-        return Buckets(*(each[part] for each in self))  # type: ignore[arg-type]
+        return Buckets._make(each[part] for each in self)
 
     def merged(self, factor: int = 1) -> "Buckets":
         """With buckets `factor` times as wide, and one row for each."""
@@ -44,10 +44,9 @@ class _Tier:
         self.width, self._forgets = width, forgets
         self.count, self.is_whole = 0, True
         shape = (CAPACITY, channels)
-        numbers = (np.full(shape, np.nan, np.float32) for _ in range(2))
-        self._store = Buckets(
-            np.zeros(CAPACITY, np.int64), *numbers, np.full(shape, True), np.full(shape, True)
-        )  # type: ignore[call-arg]
+        numbers, flags = np.full(shape, np.nan, np.float32), np.full(shape, True)
+        keys = np.zeros(CAPACITY, np.int64)
+        self._store = Buckets(keys, numbers, numbers.copy(), flags, flags.copy())
 
     @property
     def buckets(self) -> Buckets:
@@ -74,7 +73,7 @@ class _Tier:
 
 
 def _joined(first: Buckets, second: Buckets) -> Buckets:
-    return Buckets(*map(np.concatenate, zip(first, second, strict=True)))
+    return Buckets._make(map(np.concatenate, zip(first, second, strict=True)))
 
 
 class History:

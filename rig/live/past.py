@@ -28,7 +28,7 @@ class PastRuns:
 
     def listed(self, running: Path | None) -> list[dict[str, Any]]:
         """Newest first."""
-        runs = []
+        runs: list[dict[str, Any]] = []
         for name, folder in self._folders().items():
             with contextlib.suppress(InputError, OSError, ValueError):
                 if (run := self._summary(folder))["rig"] == self._rig:

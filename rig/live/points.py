@@ -1,7 +1,6 @@
 """The points of a run that is still going, worked out as its report will work them out."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +50,6 @@ def measured(data: Dataset) -> list[Row]:
 
 def point_table(data: Dataset) -> dict[str, Any]:
     """Texts for the page: the evaluations' main results, then the channels."""
-    data = replace(data, points=data.points[-_MOST_ROWS:])
     columns = []
     for outcome in run_evaluations(data, ErrorModel(data)):
         rows = outcome.found.points if outcome.of_points else []
@@ -68,8 +66,9 @@ def point_table(data: Dataset) -> dict[str, Any]:
         if name not in hidden and rows
     ]
     return {
-        "labels": [point.label for point in data.points],
-        "warnings": ["; ".join(point.warnings) for point in data.points],
+        "first": max(len(data.points) - _MOST_ROWS, 0) + 1,
+        "labels": [point.label for point in data.points[-_MOST_ROWS:]],
+        "warnings": ["; ".join(point.warnings) for point in data.points[-_MOST_ROWS:]],
         "columns": columns,
     }
 
@@ -77,7 +76,7 @@ def point_table(data: Dataset) -> dict[str, Any]:
 def _column(name: str, rows: Sequence[Row]) -> dict[str, Any]:
     present = [row[name] for row in rows if name in row] or [Value(np.nan)]
     display = display_for(present)
-    cells = [display.text(row.values.get(name, Value(np.nan))) for row in rows]
+    cells = [display.text(row.values.get(name, Value(np.nan))) for row in rows[-_MOST_ROWS:]]
     return {
         "name": name,
         "unit": typeset_unit(display.unit),

@@ -32,8 +32,10 @@ class Entry:
 
     def __str__(self) -> str:
         given = ", ".join(f"{name} = {value}" for name, value in self.parameters.items())
-        start = self.not_before and f"{datetime.fromtimestamp(self.not_before):%Y-%m-%d %H:%M}"
-        details = "; ".join(filter(None, (given, start and f"not before {start}")))
+        start = datetime.fromtimestamp(self.not_before) if self.not_before else None
+        details = "; ".join(
+            filter(None, (given, f"not before {start:%Y-%m-%d %H:%M}" if start else ""))
+        )
         return f"{self.sequence} ({details})" if details else self.sequence
 
 

@@ -21,9 +21,19 @@ def figures_of(blank: Dataset, history: History, start: float, end: float) -> di
     data = replace(blank, time=times, values=dict(zip(blank.columns, rows.T, strict=True)))
     loops = [figure for figure in loop_figures(data) if figure.title.startswith("Loop")]
     found: dict[str, Figure] = {}
-    for figure in [*trends(data), *(loops if len(times) > 1 else ())]:
+    for figure in sorted([*trends(data), *(loops if len(times) > 1 else ())], key=_interest):
         found[f"{figure.title}: {figure.y}" if figure.title in found else figure.title] = figure
     return found
+
+
+def _interest(figure: Figure) -> tuple[bool, bool, int]:
+    """The first two are what a page opens with."""
+    is_temperature = figure.y.startswith("Temperature [")
+    return (
+        not is_temperature,
+        not figure.title.startswith("Loop"),
+        -len(figure.traces) * is_temperature,
+    )
 
 
 def drawn(figure: Figure, blank: Dataset) -> dict[str, Any]:

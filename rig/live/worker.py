@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 class Worker:
-    """Does one call at a time. Its process starts when needed; without `stay` it goes after each."""
+    """One call at a time. Its process starts when needed; without `stay` it goes after each."""
 
     def __init__(self, *, stay: bool = False) -> None:
         self._stay, self._abandoned = stay, False

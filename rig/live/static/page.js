@@ -1,0 +1,75 @@
+// Asks for the rig's state again and again, and says so plainly when no answer comes.
+import { $, el, get, moment, post, roughly, setText, sleep, toast } from "./common.js";
+import { showPlots, startPlots } from "./plots.js";
+import { showQueue } from "./queue.js";
+import { buildReadings, showReadings } from "./readings.js";
+import { showRecords } from "./records.js";
+import { lamp, showStatus } from "./status.js";
+
+const LOST_AFTER = 4000; // ms
+let rig = null;
+let last = null;
+let heard = Date.now();
+let refused = false;
+
+// It asks no question and is never disabled, whatever the page believes about the connection.
+$("stop").onclick = async () => {
+  toast("Stopping…");
+  try {
+    await post("stop", {}, 5000);
+    toast("Stop received: the rig is going safe");
+  } catch (error) {
+    toast(`STOP NOT CONFIRMED: ${error.message}. Go to the rig.`, true, 60);
+  }
+};
+
+function introduce() {
+  setText($("rig-name"), rig.name);
+  setText($("description"), rig.description);
+  $("simulated").hidden = !rig.simulated;
+  buildReadings(rig);
+  startPlots(rig, () => !isLost());
+}
+
+async function refresh() {
+  if (!rig) {
+    rig = await get("rig");
+    introduce();
+  }
+  const state = await get("state", LOST_AFTER);
+  if (state.start !== rig.start) return location.reload();
+  for (const show of [showStatus, showReadings, showQueue, showPlots, showRecords]) show(state, rig);
+  [last, heard, refused] = [state, Date.now(), false];
+}
+
+const isLost = () => Date.now() - heard > LOST_AFTER;
+
+function lostText() {
+  if (last?.closing) return ["The program has ended", "Nothing is watching the rig now."];
+  if (refused) return ["No access", "The server has been started anew: open the link that it printed."];
+  const since = `Nothing heard since ${moment(heard / 1000)}, ${roughly((Date.now() - heard) / 1000)} ago.`;
+  return ["No connection", `${since} These values are old, and the rig may still be running.`];
+}
+
+function watchConnection() {
+  const lost = isLost();
+  $("lost").hidden = !lost;
+  document.body.classList.toggle("stale", lost && !last?.closing);
+  if (!lost) return;
+  const [title, text] = lostText();
+  const orderly = last?.closing && last.outcome?.status !== "unsafe";
+  $("lost").className = `banner ${orderly ? "doubt" : "bad"}`;
+  $("lost").replaceChildren(el("span", {}, el("b", {}, title), " ", text));
+  if (rig && !last?.closing) lamp(rig, title, "bad");
+}
+
+// A hidden tab's timers are slowed, which would look like a lost connection.
+setInterval(() => document.hidden || watchConnection(), 500);
+let wake = () => {};
+addEventListener("acted", () => wake());
+document.addEventListener("visibilitychange", () => wake());
+for (;;) {
+  await refresh().catch((error) => (refused = error.status === 401));
+  watchConnection();
+  await Promise.race([sleep(0.5), new Promise((woken) => (wake = woken))]);
+}

@@ -1,0 +1,47 @@
+// The log, the points and the past runs, each fetched when it has changed.
+import { $, act, el, elapsed, get, listed, moment, setText } from "./common.js";
+
+const FILES = { "report.html": "Report", "points.csv": "CSV", "result.json": "JSON" };
+const cell = (...children) => el("td", {}, ...children);
+const table = (rows, empty) => (rows.length ? el("table", {}, ...rows) : el("p", { className: "empty" }, empty));
+
+function log(lines) {
+  const row = ({ clock, kind, text }) => el("tr", { className: `is-${kind}` }, cell(moment(clock)), cell(kind), cell(text));
+  $("log").replaceChildren(table(lines.reverse().map(row), "Nothing has happened yet."));
+}
+
+function points({ first, labels = [], warnings, columns, sequence, problem }) {
+  $("point-panel").hidden = !labels.length && !problem;
+  setText($("points-of"), `${sequence} · ± is the expanded uncertainty (k = 2)`);
+  const kind = (column) => ({ className: column.result ? "result" : "" });
+  const heads = (columns ?? []).map((column) => el("th", kind(column), column.name, el("small", {}, column.unit || "–")));
+  const rows = labels.map((label, i) =>
+    el("tr", { title: warnings[i] }, cell(String(first + i)), cell(label, warnings[i] && el("span", { className: "is-warning" }, " ⚠")),
+      ...columns.map((column) => el("td", kind(column), column.cells[i]))));
+  const head = el("tr", {}, el("th", {}, "No."), el("th", {}, "Point"), ...heads);
+  $("points").replaceChildren(table(problem ? [] : [head, ...rows], `The points could not be worked out: ${problem}`));
+}
+
+function runs(all) {
+  const link = (run, name) => el("a", { href: `/runs/${encodeURIComponent(run.folder)}/${name}`, target: "_blank" }, FILES[name]);
+  const row = (run) => el("tr", { title: run.folder },
+    cell(moment(Date.parse(run.started) / 1000, true), run.status !== "running" && el("small", {}, elapsed(run.duration))),
+    cell(el("b", {}, run.name), run.simulated && " (simulated)", el("small", {}, [listed(run.given), run.reason].filter(Boolean).join(" · "))),
+    cell(el("span", { className: `pill ${run.status}` }, run.status)),
+    cell(...Object.keys(FILES).filter((name) => run.files.includes(name)).flatMap((name) => [link(run, name), " "])));
+  $("runs").replaceChildren(table(all.map(row), "This rig has no runs in the logs folder yet."));
+}
+
+const fetched = {};
+export function showRecords({ versions }) {
+  for (const [name, show] of Object.entries({ log, points, runs })) {
+    if (fetched[name] === versions[name] || fetched[name] === "under way") continue;
+    fetched[name] = "under way";
+    get(name).then(show).then(() => (fetched[name] = versions[name]), () => delete fetched[name]);
+  }
+}
+
+$("note-form").onsubmit = async (event) => {
+  event.preventDefault();
+  if (await act("note", { text: $("note").value })) $("note").value = "";
+};
