@@ -1,5 +1,6 @@
 """From measurement to design, in SI units and degC. See docs/design-functions.md."""
 
+from rig.design.buffer_tanks import Coil, TankCycle, size_coil, smallest_tank, tank_cycle
 from rig.design.cores import CoreLaws, CoreRating, Feed, SideRating, rate_core, size_core
 from rig.design.ground import monthly_solar_gain, pipe_conductance, simple_payback
 from rig.design.latent import (
@@ -13,6 +14,7 @@ from rig.design.latent import (
     size_latent_store,
 )
 from rig.physics.fluids import WATER, air, constant_fluid, glycol
+from rig.physics.heat_pumps import PerformanceMap
 from rig.physics.laws import PowerLaw
 from rig.physics.line_source import LineFit, LineSource
 from rig.physics.solar import Collectors, SolarGain
@@ -21,6 +23,7 @@ from rig.spec.plate_bar import Core
 __all__ = [
     "GALLIUM",
     "WATER",
+    "Coil",
     "Collectors",
     "Core",
     "CoreLaws",
@@ -31,9 +34,11 @@ __all__ = [
     "LineFit",
     "LineSource",
     "Material",
+    "PerformanceMap",
     "PowerLaw",
     "SideRating",
     "SolarGain",
+    "TankCycle",
     "TubeBundle",
     "air",
     "constant_fluid",
@@ -44,6 +49,9 @@ __all__ = [
     "rate_core",
     "rate_latent_store",
     "simple_payback",
+    "size_coil",
     "size_core",
     "size_latent_store",
+    "smallest_tank",
+    "tank_cycle",
 ]
