@@ -127,7 +127,8 @@ class _Tuner:
         ahead = 1 / model.gain if derived else self._present_feed_forward()
         lead = float(_number(self.fit.supply_lead, 2)) if derived else loop.lead
         gains = replace(gains, feed_forward=ahead, lead=lead)
-        weight = best_weight(model, gains)
+        # The points of a schedule share one weight, and another of them may need it lower.
+        weight = min(best_weight(model, gains), loop.weight if loop.schedule else 1.0)
         written["weight"] = f"{weight:g}"
         if derived:
             written["feed_forward"] = derived
