@@ -151,8 +151,9 @@ class Emulator:
         ]
         self._own = [(positions[key], key) for key in self.component.values]
         self._ports = [
-            (each, *(positions[_result(each.feed.keys.port, n)] for n in ("outlet", "energy")))
+            (each, positions[_result(port, "outlet")], positions[_result(port, "energy")])
             for each in self._couplings
+            for port in [each.feed.keys.port]
         ]
 
     def start(self, time: float) -> None:
@@ -224,10 +225,12 @@ class Emulator:
 def _check_port(keys: StreamKeys, part: Part, earlier: list[Feed]) -> None:
     if keys.port not in (ports := part.ports.through):
         named = [port for port in ports if port]
+        if not ports:
+            raise ValueError("no stream can pass through this component; remove 'stream'")
         if not keys.port and named:
             raise ValueError(f"the stream needs a 'port'; {suggest('', named)}")
-        remedy = suggest(keys.port, named) if named else "remove 'port'" if ports else "remove it"
-        raise ValueError(f"no stream can pass the component at '{keys.port}'; {remedy}")
+        remedy = suggest(keys.port, named) if named else "remove 'port'"
+        raise ValueError(f"the component has no port '{keys.port}'; {remedy}")
     if any(feed.keys.port == keys.port for feed in earlier):
         raise ValueError("two streams pass the same port; give each its own 'port'")
     if keys.inlet == keys.outlet:

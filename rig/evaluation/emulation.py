@@ -99,7 +99,7 @@ class Emulation(Evaluation):
         found.add("energy_error", missed, "", "Outlet error as a share of the heat", show="%")
         if abs(balance) > _WORTH_A_WARNING:
             found.warn(
-                f"the rig and model '{self.model}' differ by {100 * balance:.2g} % of the heat; "
+                f"the rig and model '{self.model}' differ by {100 * balance:.1f} % of the heat; "
                 "check that the model's stream can take heat at this flow"
             )
 

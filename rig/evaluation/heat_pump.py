@@ -24,6 +24,7 @@ Moment = Annotated[float, In("s")]
 _DRIFT_BLOCK = 300.0  # s over which the temperature rise is averaged, to judge its drift
 _RUNNING_SHARE = 0.25  # of the largest electric power: above it, the compressor counts as on
 _LEAST_FOR_A_MAP = 4
+_MOST_WHILE_IDLE = 0.05  # of the heat
 
 
 @dataclass(frozen=True)
@@ -149,8 +150,21 @@ class HeatPump(Transient):
         for (i, _), value in zip(fitted.cop_terms, fitted.cop_coefficients, strict=True):
             found.add(f"cop_z{i}", value, "", f"COP: {_term(z=i)}")
 
-    def _add_energies(self, data: Readings, spans: list[Span], found: Findings) -> None:
+    def _idle(self, data: Readings, spans: list[Span]) -> Any:
+        idle = np.ones(len(data.time), dtype=bool)
+        for run in (run for span in spans for run in data.reuse(self._runs, span)):
+            idle[data.rows(run)] = False
+        return idle
+
+    def _series(self, data: Readings, spans: list[Span]) -> dict[str, Any]:
+        """A flow that was not logged is taken to stop with the compressor."""
         state = self._state(data)
+        if not self.stream.flow.channels:
+            state["heat"] = np.where(self._idle(data.nominal, spans), 0.0, state["heat"])
+        return state
+
+    def _add_energies(self, data: Readings, spans: list[Span], found: Findings) -> None:
+        state = self._series(data, spans)
         heat, electricity, backup = (
             np.sum([data.integral(state[key], span, what) for span in spans])
             for key, what in (
@@ -167,6 +181,14 @@ class HeatPump(Transient):
         if self.backup_power:
             found.add("backup_electricity", backup, "J", "Of which back-up heater")
         _check_plausible("the record", heat, found)
+        if data is data.nominal and heat > 0:
+            between = np.where(self._idle(data, spans), state["heat"], 0.0)
+            share = sum(data.running(between, span).value for span in spans) / heat
+            if abs(share) > _MOST_WHILE_IDLE:
+                found.warn(
+                    f"{100 * share:+.0f} % of the heat comes while the compressor is off; "
+                    "zero the two thermometers against each other, and check 'backup_power'"
+                )
 
     def _runs(self, data: Readings, span: Span) -> list[Span]:
         if self.running:
@@ -212,7 +234,9 @@ class HeatPump(Transient):
             return heat_pump_figures.rating(found, chosen.map if chosen else None)
         spans = self.spans(data)
         runs = [run for span in spans for run in data.reuse(self._runs, span)]
-        return heat_pump_figures.cycling(data, self._state(data), spans, runs, self.least_run)
+        return heat_pump_figures.cycling(
+            data, self._series(data, spans), spans, runs, self.least_run
+        )
 
 
 def _describe(row: Row, state: dict[str, Any], found: Findings) -> None:

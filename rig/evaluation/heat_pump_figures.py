@@ -11,16 +11,16 @@ from rig.physics.heat_pumps import PerformanceMap
 from rig.record.dataset import Array, Span
 
 _LEVELS_APART = 5.0  # K: points are grouped by their outlet temperature, to the nearest of these
-_BARS = "Bars are expanded uncertainties."
 
 
 def rating(found: Findings, fitted: PerformanceMap | None) -> list[Figure]:
     if not found.points:
         return []
     outlet, cop, bars = found.column("outlet"), found.column("cop"), found.error_bars("cop")
+    note = "Bars are expanded uncertainties." if np.isfinite(bars).any() else ""
     if "source" not in found.points[0]:
         points = [Trace("measured", outlet, cop, "points", bars)]
-        return [Figure("COP", "Outlet temperature [degC]", "COP [-]", points, _BARS)]
+        return [Figure("COP", "Outlet temperature [degC]", "COP [-]", points, note)]
     source = found.column("source")
     levels = np.round(outlet / _LEVELS_APART) * _LEVELS_APART
     heats: list[Trace] = []
@@ -34,10 +34,10 @@ def rating(found: Findings, fitted: PerformanceMap | None) -> list[Figure]:
             along = np.linspace(np.nanmin(source[own]), np.nanmax(source[own]), 40)
             warm = float(outlet[own].mean())
             heat = np.array([fitted.heat(cold, warm) for cold in along]) / 1e3
-            heats.append(Trace("", along, heat, colour=colour))
-            cops.append(Trace("", along, [fitted.cop(c, warm) for c in along], colour=colour))
+            heats.append(Trace("map", along, heat, colour=colour))
+            cops.append(Trace("map", along, [fitted.cop(c, warm) for c in along], colour=colour))
     axis = "Source temperature [degC]"
-    of_heat = of_cop = _BARS
+    of_heat = of_cop = note
     if fitted:
         of_heat += " Lines are the map, with x = source / 10 K and y = (outlet − 50 °C) / 10 K."
         of_cop += " Lines are the map, with z = (outlet − source − 40 K) / 10 K."

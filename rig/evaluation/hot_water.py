@@ -76,16 +76,8 @@ class HotWater(Transient):
         return _Water(water.outlet, volume_flow, water.capacity_rate, -water.heat_rate)
 
     def _draws(self, data: Readings, span: Span) -> list[Span]:
-        """Each from the last reading before it to the first one after it."""
-        flow = self.stream.flow.read(data)
         least = self.least_flow * (1.0 if self.stream.flow.unit == "m3/s" else _DENSITY)
-        draws = spells(data, flow, least, span, "draw")
-        before = np.searchsorted(data.time, [draw.start for draw in draws]) - 1
-        starts = np.maximum(data.time[np.maximum(before, 0)], span.start)
-        return [
-            replace(draw, start=float(start)) if draw.start - start <= data.longest_gap else draw
-            for draw, start in zip(draws, starts, strict=True)
-        ]
+        return spells(data, self.stream.flow.read(data), least, span, "draw")
 
     def _add_draws(self, data: Readings, span: Span, found: Findings) -> None:
         draws = data.nominal.reuse(self._draws, span)
@@ -102,9 +94,12 @@ class HotWater(Transient):
             found.warn("no water was drawn; check the flow's unit, and 'least_flow'")
         for number, draw in enumerate(draws):
             asked = self.profile[number] if matched else None
+            if not draw.complete:
+                found.warn(f"{draw.name} meets a gap or an end; only its recorded part counts")
             row = found.row(draw.name)
             row.add("start", draw.start - span.start, "s", "Start")
-            self._describe(row, data, draw, asked)
+            row.add("duration", draw.end - draw.start, "s", "Duration")
+            self._describe(row, data, _with_its_rise(data, draw, span), asked)
         found.add("draws", len(draws), label="Draws", main=True)
         totals = {"heat": "Heat drawn", "volume": "Volume drawn"}
         totals |= (
@@ -119,7 +114,8 @@ class HotWater(Transient):
                 found.add(name, total, "J", label, main=name == "heat", show="kWh")
         if matched and draws:
             missed = [row.label for row in found.points if not row["met"].value]
-            found.add("missed_draws", len(missed), label="Draws not met", main=True)
+            count = None if np.isnan(found.column("met")).any() else len(missed)
+            found.add("missed_draws", count, label="Draws not met", main=True)
             if missed:
                 found.warn(f"short of their energy or their peak: {', '.join(missed)}")
 
@@ -137,7 +133,6 @@ class HotWater(Transient):
         heat = total(water.heat_rate, "the heat")
         flowing = (window.time >= draw.start) & (window.time <= draw.end)
         flowing &= nominal.volume_flow > self.least_flow
-        row.add("duration", draw.end - draw.start, "s", "Duration")
         row.add("volume", total(water.volume_flow, "the volume"), "m3", "Volume", show="l")
         row.add("heat", heat, "J", "Heat", show="kWh")
         row.add("peak", np.fmax.reduce(water.outlet[flowing], initial=np.nan), "degC", "Peak")
@@ -155,7 +150,7 @@ class HotWater(Transient):
             row.add(
                 "shortfall", 0.0 if enough else asked.energy - useful, "J", "Shortfall", show="kWh"
             )
-            row.add("met", bool(enough and peaked), label="Met")
+            row.add("met", None if np.isnan(lacking) else bool(enough and peaked), label="Met")
             if asked.peak is not None and not peaked:
                 floor = max(asked.peak, -np.inf if floor is None else floor)
         if floor is not None:
@@ -250,7 +245,7 @@ class HotWater(Transient):
         )
         found.add("v40", rise / MIXED_RISE, "m3", "Mixed water at 40 °C, V40", main=True, show="l")
         if volume:
-            found.add("reference_temperature", warmth / volume, "degC", "Its mean temperature")
+            found.add("reference_temperature", warmth / volume, "degC", "Mean temperature of V40")
         if hot.any() and not spent.any():
             found.warn("the water was still above 40 degC at the end, so V40 is larger than this")
 
@@ -289,3 +284,9 @@ def _outer_halves(time: Array, draw: Span, values: Array) -> float:
     ends = ((draw.start, 0, 1), (draw.end, -1, -2))
     halves = [values[i] * abs(time[i] - time[j]) / 2 for edge, i, j in ends if edge == time[i]]
     return float(np.nansum(halves))
+
+
+def _with_its_rise(data: Readings, draw: Span, span: Span) -> Span:
+    """From the last reading before it, so that an integral loses nothing."""
+    before = max(data.time[max(int(np.searchsorted(data.time, draw.start)) - 1, 0)], span.start)
+    return replace(draw, start=float(before)) if draw.start - before <= data.longest_gap else draw

@@ -46,6 +46,10 @@ def test_the_rwth_log_gives_its_three_cops(reference, write, tmp_path):
     assert [point["source"] for point in points] == pytest.approx([10.22, 10.14, 15.12], abs=0.01)
     results = values(whole["results"])
     assert results["electricity"] == pytest.approx(4.259 * 3.6e6, rel=0.001)
+    # After the stop the pipes cool unevenly, which at the fixed flow would pass for 5 kWh.
+    _, back, supply, _, _, _, compressor, *_ = np.loadtxt(log, skiprows=3).T
+    heat = (0.404317 * 4184 * (supply - back) * compressor).sum()
+    assert results["heat"] == pytest.approx(heat, rel=0.003)
     assert (results["starts"], results["shortest_run"]) == (1, pytest.approx(8147 - 130, abs=2))
 
 
@@ -129,6 +133,9 @@ def test_cycling_counts_starts_but_takes_no_cut_run_for_the_shortest():
     heat, electricity = 8 * 85 + 30, 2 * 85 + 0.02 * 240 + 30
     assert found["seasonal_factor"].value == pytest.approx(heat / electricity, rel=0.001)
     assert "use a larger tank" in found.warnings[-1]
+    channels["t_in"] = (29.7, "degC")
+    offset = evaluate(record(60 * minutes, channels), "heat-pump", **keys)
+    assert any("+11 % of the heat comes while the compressor is off" in w for w in offset.warnings)
 
 
 def tapped(**others):
