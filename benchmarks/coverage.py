@@ -16,10 +16,11 @@ import numpy as np
 from figure import Figure, show
 
 from rig.evaluation.findings import COVERAGE, Findings, Value
+from rig.evaluation.runner import run_evaluations
+from rig.evaluation.sensor_errors import ErrorModel
 from rig.jobs import load_job
 from rig.record.dataset import Dataset, Event
 from rig.record.runs import read_run
-from rig.report.conclusion import work_out
 from rig.running import prepare_folder, run_session
 from rig.session import Listener, Session
 
@@ -32,8 +33,10 @@ steps:
   - set: {pump: on, valve: 72 %}
   - wait: 30 s
   ZERO
-  - set: {contactor: on, hot: 37.5 degC}
-  - steady: {within: {hot_in: 0.05 K, hot_out: 0.05 K, rise: 2 %}, timeout: 2 h}
+  - set: {contactor: on, heater: 100 %}
+  - wait: 4 min
+  - set: {heater: 6 %}        # about what the gap takes
+  - wait: 3 min
   - measure: 1 min
 evaluate:
   - film-coefficient:
@@ -156,7 +159,8 @@ def misses(case: Case, seeds: Iterable[int]) -> list[float]:
             witness, folder = Witness(case.true), prepare_folder(job, Path(scratch) / str(seed))
             run_session(Session(job, folder, listeners=[witness], seed=seed))
             record = read_run(folder)
-            value = case.result(work_out(record).outcomes[0].found)
+            [outcome] = run_evaluations(record, ErrorModel(record))
+            value = case.result(outcome.found)
             true = case.summed(record, *np.array(witness.seen).T)
             found.append((value.number - true) / (value.u or np.nan))
     return found

@@ -79,7 +79,7 @@ class Convection(Evaluation):
         for name in self.correlations:
             ratios = nusselt / found.column(_key("Nu", name))
             if np.isfinite(ratios).any():
-                label = f"Mean Nu over {CYLINDER[name].title}"
+                label = f"Mean deviation from {CYLINDER[name].title}"
                 found.add(_key("deviation", name), np.nanmean(ratios) - 1, "", label, show="%")
         return found
 

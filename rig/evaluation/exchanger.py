@@ -20,7 +20,7 @@ from rig.spec.fields import In
 from rig.spec.plate_bar import Core, FilmLaw
 
 Area = Annotated[float, In("m2", positive=True)]
-_CORE_KEYS = {"fins", "solve_for", "fin_law", "channel_law", "known_factor"}
+_CORE_KEYS = {"fins", "solve_for", "fin_law", "channel_law", "known_film"}
 
 
 class Side(Stream):
@@ -43,7 +43,7 @@ class Exchanger(Evaluation):
     solve_for: Literal["fins", "channels"] = "fins"
     fin_law: FilmLaw | None = None
     channel_law: FilmLaw | None = None
-    known_factor: Annotated[float, In("", positive=True)] = 1.0
+    known_film: Annotated[float, In("", positive=True)] = 1.0
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -62,7 +62,7 @@ class Exchanger(Evaluation):
         sides = ("hot", "cold") if self.fins == "cold" else ("cold", "hot")
         fluids = {"hot": self.hot.fluid, "cold": self.cold.fluid}
         given = self.channel_law if self.solve_for == "fins" else self.fin_law
-        known = (given.law if given else None, self.known_factor)
+        known = (given.law if given else None, self.known_film)
         return CoreTest(self.core, self.arrangement, *sides, fluids, self.solve_for, *known)
 
     def evaluate(self, data: Readings) -> Findings:

@@ -34,7 +34,7 @@ class CoreTest:
     fluids: Mapping[str, Fluid]
     solve_for: Literal["fins", "channels"]
     known_law: PowerLaw | None  # of the side that is not solved for; None for theory
-    known_factor: float
+    known_film: float
 
     @property
     def solved(self) -> str:
@@ -59,7 +59,7 @@ class CoreTest:
         known = self._film(other, states[other], self.known_law)
         core, overall = self.core, row["k"].number
         solve = core.fin_alpha_for if self.solve_for == "fins" else core.channel_alpha_for
-        given = math.nan if known.doubt else known.alpha * self.known_factor
+        given = math.nan if known.doubt else known.alpha * self.known_film
         alphas = {other: given, self.solved: solve(overall, given)}
         if math.isfinite(overall + given) and math.isnan(alphas[self.solved]):
             doubts.add(
@@ -89,7 +89,7 @@ class CoreTest:
             row.add(f"alpha_{side}_theory", alpha, ALPHA, f"α, {side}, theory")
         row.add("k_theory", overall, ALPHA, "k, theory")
         row.add("duty_theory", duty, "W", "Duty, theory")
-        row.add("deviation", row["duty"].number / duty - 1, "", "Duty over theory", show="%")
+        row.add("deviation", row["duty"].number / duty - 1, "", "Deviation from theory", show="%")
 
 
 def add_core_laws(found: Findings, test: CoreTest) -> None:
@@ -97,7 +97,13 @@ def add_core_laws(found: Findings, test: CoreTest) -> None:
     velocity = found.column(f"velocity_{test.solved}")
     add_power_law(found, name, title, velocity, sound_column(found, name), ("m/s", ALPHA))
     if law := fitted_law(found, name):
-        found.add("law", law_text(law, "α", "u"), "", f"{title} (SI)", main=True)
+        found.add("law", law_text(law, "alpha", "u"), "", f"{title} (SI)", main=True)
     deviations = sound_column(found, "deviation")
     if np.isfinite(deviations).any():
-        found.add("deviation", float(np.nanmean(deviations)), "", "Mean duty over theory", show="%")
+        found.add(
+            "deviation",
+            float(np.nanmean(deviations)),
+            "",
+            "Mean deviation of the duty from theory",
+            show="%",
+        )

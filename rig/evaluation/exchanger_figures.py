@@ -56,7 +56,7 @@ def _map(found: Findings) -> Figure:
     traces = measured_traces(found, flows[along], "UA")
     levels = _levels(np.where(found.column("plausible") > 0, flows[family], np.nan))
     if 1 < len(levels) <= _MOST_LEVELS:
-        traces = [trace for trace in traces if trace.name == "doubtful"]
+        traces = [trace for trace in traces if trace.name == "not fitted"]
         for colour, level in zip((0, 1, 2, 3, 5, 6), levels, strict=False):
             rows = level[np.argsort(flows[along][level])]
             name = f"{family} flow {flows[family][rows].mean():.3g} kg/s"

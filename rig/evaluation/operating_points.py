@@ -106,7 +106,8 @@ def fitted_law(found: Findings, name: str) -> PowerLaw | None:
 
 
 def law_text(law: PowerLaw, y: str, x: str) -> str:
-    return f"{y} = {law.coefficient:.5g} {x}^{law.exponent:.4f}"
+    coefficient = np.format_float_positional(law.coefficient, 5, fractional=False, trim="-")
+    return f"{y} = {coefficient} {x}^{law.exponent:.4f}"
 
 
 def law_traces(found: Findings, name: str, y: str, x: str) -> list[Trace]:
@@ -121,7 +122,7 @@ def measured_traces(found: Findings, x: Array, name: str, scale: float = 1.0) ->
     """A column with its error bars. Points that are not `plausible` are set apart."""
     y, bars = found.column(name) * scale, found.error_bars(name) * scale
     sound = found.column("plausible") > 0
-    groups = (("measured", sound, 0), ("doubtful", ~sound & np.isfinite(x + y), 4))
+    groups = (("measured", sound, 0), ("not fitted", ~sound & np.isfinite(x + y), 4))
     return [
         Trace(label, x[chosen], y[chosen], "points", bars[chosen], colour=colour)
         for label, chosen, colour in groups

@@ -1,4 +1,6 @@
 import math
+import re
+from pathlib import Path
 
 import pytest
 from exchangers.specimens import CORES, FIXED_AIR, FIXED_WATER, INLET_DENSITY, PLAIN, laws
@@ -161,3 +163,11 @@ def test_the_gaps_laminar_theory(rows):
     assert math.isnan(correlations.round_tube(2600, 5, 100, 1))
     dittus_boelter = 0.023 * 5e4**0.8 * 3**0.4
     assert correlations.round_tube(5e4, 3, 100, 1) == approx(dittus_boelter, rel=0.12)
+
+
+def test_the_examples_of_the_manual_run(capsys):
+    page = (Path(__file__).parents[2] / "docs/design-functions.md").read_text(encoding="utf-8")
+    for example in re.findall(r"```python\n(.*?)```", page, re.S)[:2]:
+        exec(example, {})
+    duty, channels, mass, _, power = map(float, capsys.readouterr().out.split())
+    assert (duty, mass, power) == approx((21.3e3, 6143, -98.4e3), rel=0.02) and channels < 41

@@ -129,9 +129,9 @@ def test_a_correlation_or_a_law_outside_its_range_gives_no_film():
 
 def test_the_known_films_accuracy_reaches_the_solved_one():
     data = points(80.28, 70.93, 25.16, 61.14, 0.542, 0.58465)
-    alpha = core(data, "plain", known_factor=1, accuracy={"known_factor": {"u": "2 %"}})
+    alpha = core(data, "plain", known_film=1, accuracy={"known_film": {"u": "2 %"}})
     value = alpha.points[0]["alpha_cold"]
-    share = next(line.u for line in value.budget if line.source == "known_factor")
+    share = next(line.u for line in value.budget if line.source == "known_film")
     assert share / value.number == approx(0.02 * 0.275 / 0.725, rel=0.05)  # the two resistances
 
 
@@ -196,3 +196,24 @@ def test_mistakes_in_the_keys():
     ):
         with pytest.raises(InputError, match=words):
             exchanger(points(), **keys)
+
+
+def test_a_real_plate_exchangers_log(reference, write):
+    channels = {"hi": "TT702", "ho": "TT701", "ci": "TT703", "co": "TT704"}
+    lines = [f"  {name}: {{column: {column}, unit: K}}" for name, column in channels.items()]
+    keys = """
+  vh: {column: FT701, unit: m3/h}
+  vc: {column: FT703, unit: m3/h}
+time: {column: time, unit: s}
+points: [{from: 6000 s, to: 7900 s}]
+evaluate:
+  - exchanger:
+      arrangement: counterflow
+      duty: hot
+      hot: {inlet: hi, outlet: ho, flow: vh, fluid: {name: water, density: 980.85 kg/m3}}
+      cold: {inlet: ci, outlet: co, flow: vc}
+"""
+    with_file = write("plate.yaml", "\n".join(["channels:", *lines]) + keys)
+    data = read_log(reference / "data/heat-exchanger/rse-plate-ex701.csv", with_file)
+    point = conclude(data).evaluations["exchanger"].points.iloc[0]
+    assert (point["duty"], point["LMTD"], point["UA"]) == approx((29.13e3, 34.23, 854), rel=5e-3)
