@@ -7,7 +7,7 @@ parameters:                   # powers and times are the store's, not the rig's
   charge_time: 120 d
   hold_time: 60 d
   discharge_power: 20 kW
-  cycles: {default: 1, description: 3 or more show the store in its yearly rhythm}
+  cycles: 1
   scale: {default: 10, description: how many such rigs the store serves}
   acceleration: 100
   hold_acceleration: {default: 2000, description: the rig has nothing to follow meanwhile}

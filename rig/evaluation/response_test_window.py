@@ -146,7 +146,9 @@ def by_start(heating: Heating, source: LineSource) -> tuple[Array, Array]:
 
 
 def power_spread(heating: Heating) -> float:
-    """The largest deviation of an hour's mean from the window's, as a share."""
-    time, power = heating.time[heating.first :], heating.power[heating.first :]
+    """The largest deviation of an hour's mean from the window's, once the first hour is over."""
+    mean = heating.power[heating.first :].mean()
+    begin = min(int(np.searchsorted(heating.time, 3600)), heating.first or 0)
+    time, power = heating.time[begin:], heating.power[begin:]
     hours = min(max(round(np.ptp(time) / 3600), 1), len(power))
-    return float(max(abs(part.mean() / power.mean() - 1) for part in np.array_split(power, hours)))
+    return float(max(abs(part.mean() / mean - 1) for part in np.array_split(power, hours)))

@@ -84,7 +84,7 @@ class Borehole(Component):
         if dt != self._dt:
             self._prepare(dt)
         inlet = stream.temperature
-        rate = stream.flow * fluid.heat_capacity(inlet)
+        rate = stream.flow * fluid.heat_capacity((inlet + behind) / 2)
         # A trickle leaves at the wall's temperature, where the arithmetic mean would overshoot.
         resistance = max(self._resistance + 0.5 / rate, 1 / rate) + self._own_rise
         power = (inlet - behind) / resistance
