@@ -90,7 +90,7 @@ class Trials:
             controller.restore(moment.controller, moment.time, after_gap=False)
             plant.inject(trouble)
             start, end = start + rig.cycle, start + self._plan.horizon
-        pauses = []
+        pauses: list[str] = []
 
         def after_cycle() -> None:
             if controller.events:

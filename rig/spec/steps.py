@@ -157,6 +157,10 @@ class Call(Step):
     parameters: dict[str, Any]
     timeout: float | None
 
+    @property
+    def longest(self) -> float:
+        return self.timeout or 0.0
+
 
 OnFailure = Literal["stop", "skip"]
 
