@@ -75,6 +75,8 @@ async def _serve(
 
 def _introduce(served: Any, path: Path) -> None:
     links = {name: keys["link"] for name, keys in served.keys().items()}
+    for name, device in served.rig.devices.items():
+        links.setdefault(name, f"not simulated: it still listens to {device.link}")
     width = max(map(len, links), default=0)
     quoted = f'"{path}"' if " " in str(path) else path
     typer.echo(f"Simulating {served.rig.name}; Ctrl-C stops it.")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from rig.engine.operator import Operator
-from rig.live.feed import Feed
+from rig.live.feed import Feed, one_line
 from rig.live.queue import start_time
 from rig.live.server import Server
 from rig.live.worker import Worker
@@ -78,7 +78,7 @@ class Actions:
         await self._ask(answer)
 
     async def note(self) -> None:
-        if not (text := " ".join(self._field("text", str).split())):
+        if not (text := one_line(self._field("text", str)).strip()):
             raise ValueError("the note is empty")
         try:
             await self._ask(lambda operator: operator.note(text))

@@ -176,6 +176,8 @@ class Alerts:
         elif self._doubted and event.kind == "shutdown" and event.text.startswith("every output"):
             self._doubted = False
             self.post("unsafe", "safe after all", event.text)
+        elif event.data.get("not_started"):
+            self.post("finished", "the queue is held", event.text)
         elif event.kind == "end" and sequence:
             title = f"{sequence.name} {event.data['status']}"
             self.post("finished", title, ": ".join(filter(None, (title, event.data["reason"]))))

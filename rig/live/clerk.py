@@ -1,6 +1,8 @@
 """Keeps a server's queue file and journal in step with what happens, away from the control loop."""
 
 import collections
+import contextlib
+import functools
 import json
 import threading
 from datetime import datetime
@@ -35,8 +37,8 @@ class Clerk:
 
     @property
     def latched(self) -> str:
-        waiting = [latch for _, latch in list(self._holds) if latch]
-        return waiting[-1] if waiting else self.state.latched
+        waiting = [latch for _, latch in list(self._holds)]
+        return functools.reduce(_graver, waiting, self.state.latched)
 
     @property
     def held(self) -> str:
@@ -67,7 +69,7 @@ class Clerk:
                 while self._holds:
                     why, latch = self._holds[0]
                     with self._queue.changing() as state:
-                        state.held, state.latched = why, latch or state.latched
+                        state.held, state.latched = why, _graver(state.latched, latch)
                     self.state = state
                     self._holds.popleft()
                 while self._lines:
@@ -89,12 +91,9 @@ class Clerk:
             lines = [line for line in journal if line.endswith(b"\n")]
         self._read_to += sum(map(len, lines))
         for line in lines:
-            try:
-                written = json.loads(line)
-            except ValueError:  # a line that a full disk cut short
-                continue
-            if written["kind"] == "queue":
-                self._feed.post("queue", written["text"])
+            with contextlib.suppress(ValueError, KeyError, TypeError):  # cut short by a full disk
+                if (written := json.loads(line))["kind"] == "queue":
+                    self._feed.post("queue", written["text"])
 
     def start(self, entry: Entry) -> bool:
         """Take it from the queue, if it is still the one to start. Raises InputError."""
@@ -128,6 +127,11 @@ def is_routine(news: News) -> bool:
 def signed(news: News) -> str:
     who = news.event.data.get("who")
     return f"{who}: {news.event.text}" if who else news.event.text
+
+
+def _graver(first: str, later: str) -> str:
+    """The first cause stays, unless the rig has since failed to go safe."""
+    return later if not first or "NOT CONFIRMED" in later else first
 
 
 def _dated(text: str) -> str:

@@ -5,6 +5,7 @@ thread of its own, and sends its requests back through `ask`.
 """
 
 import asyncio
+import collections
 import concurrent.futures
 import contextlib
 import itertools
@@ -31,6 +32,11 @@ _RECORDING_LAG = 10.0  # s by which the disk may fall behind before that is show
 def is_simulated(job: Job) -> bool:
     """A dry run, or real drivers in front of the stand-ins of `rig sim`."""
     return job.simulation is not None or job.rig.simulated
+
+
+def one_line(text: str) -> str:
+    """With nothing in it that a terminal would act on."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def finite(value: float | None) -> float | None:
@@ -102,6 +108,7 @@ class Feed(Listener):
         self.clock = 0.0  # of the trends: it never runs back, and a simulation's runs ahead
         self._reach: tuple[Session, asyncio.AbstractEventLoop] | None = None
         self._asked_at: float | None = None
+        self._too_early: collections.deque[tuple[str, str]] = collections.deque(maxlen=100)
 
     async def start(self, session: Session) -> None:
         self._session, self._operator = session, Operator(session.controller, "")
@@ -120,6 +127,8 @@ class Feed(Listener):
             self.clock = spell.origin + now
             for subscriber in self.on_sample:
                 subscriber((self.clock, controller.values.copy()))
+        while self._too_early:
+            controller.emit(*self._too_early.popleft())
         for event in events:
             if event.kind == "prompt":
                 self._asked_at = event.time
@@ -182,7 +191,10 @@ class Feed(Listener):
                 if not session.controller.has_ended():
                     loop.call_soon_threadsafe(session.controller.emit, kind, text)
                     return
-        self.post(kind, text)
+        if self.spell is None:
+            self._too_early.append((kind, text))
+        else:
+            self.post(kind, text)
 
     def ask(self, who: str, action: Callable[[Operator], None]) -> concurrent.futures.Future[None]:
         """Run it on the control loop, between two cycles. A refusal is a ValueError."""

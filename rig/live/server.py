@@ -93,6 +93,10 @@ class Server:
             session.stop(reason)
         outcome = run_session(session)
         self._session = None
+        if (
+            self._feed.spell is None or self._feed.spell.outcome is None
+        ):  # it may have missed a trip
+            self.clerk.hold("the server lost sight of the rig", outcome.reason)
         if outcome.status == "unsafe":
             self._unsafe, self.problem = True, outcome.reason
         elif session.controller.shutdown:
@@ -127,7 +131,7 @@ class Server:
                 _discard(folder)
                 return
         except InputError as error:
-            self._feed.post("warning", f"{entry} cannot start: {error}")
+            self._feed.post("warning", f"{entry} cannot start: {error}", not_started=True)
             self.clerk.hold(f"{entry.sequence} cannot start: {error}")
             return
         finally:

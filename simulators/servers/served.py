@@ -31,6 +31,8 @@ class Served:
         self.servers: dict[str, Server] = {}  # by device; those on one link share one
         links: dict[tuple[str, str], list[Station]] = {}
         for name, device in rig.devices.items():
+            if device.driver_name == "mqtt":
+                continue  # it has no outputs, and goes on listening to its own broker
             if device.driver_name not in SERVERS:
                 raise InputError(
                     f"'{name}' uses the driver '{device.driver_name}', which has no simulated "
@@ -45,7 +47,7 @@ class Served:
 
     def keys(self) -> dict[str, dict[str, Any]]:
         """For each device, the keys that point it at its server."""
-        return {name: self.servers[name].keys(d) for name, d in self.rig.devices.items()}
+        return {name: server.keys(self.rig.devices[name]) for name, server in self.servers.items()}
 
     @contextlib.contextmanager
     def rig_file(self, files: Mapping[str, str], path: Path) -> Iterator[Path]:
