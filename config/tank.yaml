@@ -97,12 +97,25 @@ loops:
     measure: t_in
     drive: heater
     limits: [10, 80]
-    gain: 65
-    integral: 300 s
-    weight: 0.3
     period: 2 s
-    feed_forward: 0.0287 * flow * (inlet - t_supply)
-  feed: {measure: flow, drive: valve, limits: [50, 450], gain: 0.04, integral: 8 s}
+    schedule:                 # from rig tune at each flow: the line's delay grows as it falls
+      by: flow
+      points:
+        - {at: 60, gain: 24.8, integral: 831 s}
+        - {at: 100, gain: 35.7, integral: 577 s}
+        - {at: 200, gain: 52.5, integral: 394 s}
+        - {at: 400, gain: 69.7, integral: 298 s}
+    weight: 0.6
+    feed_forward: 0.0286 * flow * (inlet - t_supply)
+    lead: 32 s
+    tune: {set: {pump: on, feed: 400 l/h, contactor: on}, supply: t_supply, flow: flow}
+  feed:
+    measure: flow
+    drive: valve
+    limits: [50, 450]
+    gain: 0.04
+    integral: 8 s
+    tune: {set: {pump: on}, from: 30, step: 10}
 
 interlocks:
   dry heater: {block: [heater, boiler, contactor], unless: flow > 25 and flow_switch}
