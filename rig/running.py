@@ -103,19 +103,24 @@ def resumed_run(folder: Path, accept_changes: bool, **options: Any) -> Iterator[
     job = job_to_resume(folder)
     check_speed(job, options.get("speed"))
     with holding(job, f"the resumed run in {folder}"):
-        before = read_summary(folder)  # again, now that a guardian can no longer be adding to it
-        changed = _check_resumable(folder, before, job, accept_changes)
-        require_space(folder, _expected_bytes(job))
-        away = 0.0 if before.meta["dry_run"] else time.time() - before.last_utc
-        latest = max([before.last_time + away, before.last_time, *(e.time for e in before.events)])
-        start = (latest // job.rig.cycle + 2) * job.rig.cycle
-        if changed:
-            assert job.sequence
-            renewed = {"evaluate": job.sequence.evaluate, "parameters": job.sequence.parameters}
-            _describe(folder, describe_rig(job.rig) | renewed, changed, start)
-        count = sum(event.kind == "resume" for event in before.events)
-        resumption = Resumption(before.checkpoint, before.last_time, start, count, tuple(changed))
-        yield Session(job, folder, resumption=resumption, **options)
+        yield resumed_session(job, folder, accept_changes, **options)
+
+
+def resumed_session(job: Job, folder: Path, accept_changes: bool, **options: Any) -> Session:
+    """The caller holds the rig."""
+    before = read_summary(folder)  # again, now that a guardian can no longer be adding to it
+    changed = _check_resumable(folder, before, job, accept_changes)
+    require_space(folder, _expected_bytes(job))
+    away = 0.0 if before.meta["dry_run"] else time.time() - before.last_utc
+    latest = max([before.last_time + away, before.last_time, *(e.time for e in before.events)])
+    start = (latest // job.rig.cycle + 2) * job.rig.cycle
+    if changed:
+        assert job.sequence
+        renewed = {"evaluate": job.sequence.evaluate, "parameters": job.sequence.parameters}
+        _describe(folder, describe_rig(job.rig) | renewed, changed, start)
+    count = sum(event.kind == "resume" for event in before.events)
+    resumption = Resumption(before.checkpoint, before.last_time, start, count, tuple(changed))
+    return Session(job, folder, resumption=resumption, **options)
 
 
 def _check_resumable(folder: Path, before: RunSummary, job: Job, accept: bool) -> dict[str, str]:

@@ -65,6 +65,7 @@ def write(
     from rig.cli.progress import Progress
     from rig.commissioning import BY_HAND, HoldByHand
     from rig.jobs import load_rig_job
+    from rig.live.announcing import announcing
     from rig.running import holding, run_session
     from rig.session import Session
     from rig.signals import catching_signals
@@ -72,11 +73,12 @@ def write(
 
     job, seconds = load_rig_job(rig), _seconds("--for", duration)
     hold = HoldByHand(job.rig, assignments(values), seconds, _seconds("--every", every))
-    session = Session(job, listeners=[Progress(), hold])
-    with holding(job, BY_HAND), catching_signals(session.stop):
-        how_long = f"for {duration_text(seconds)}" if duration else "until Ctrl-C"
-        _say(f"Holding {how_long}; then the rig goes safe.")
-        outcome = run_session(session)
+    how_long = f"for {duration_text(seconds)}" if duration else "until Ctrl-C"
+    with holding(job, BY_HAND), announcing(job) as listeners:
+        session = Session(job, listeners=[Progress(), hold, *listeners])
+        with catching_signals(session.stop):
+            _say(f"Holding {how_long}; then the rig goes safe.")
+            outcome = run_session(session)
     exit_if_unsafe(outcome.status, outcome.reason)
     for name, reason in hold.refusals.items():
         _say(f"{name} was {reason}")

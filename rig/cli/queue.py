@@ -73,6 +73,24 @@ def add(
 
 
 @app.command()
+def resume(
+    rig: RigArgument,
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The run's folder.")],
+    sim: SimOption = False,
+    sequences: SequencesOption = None,
+    logs: LogsOption = _LOGS,
+) -> None:
+    """Put an interrupted run first, to be carried on."""
+    from rig.jobs import locate
+    from rig.live.lab import Lab
+
+    written = run.name if run.resolve().parent == logs.resolve() else str(run)
+    lab = Lab.of(locate(rig, "rig").resolve(), sequences, sim)
+    (queue := _queue(rig, sim, logs)).add(_WHO, *lab.check_resumable(logs, written), None, written)
+    _show(queue)
+
+
+@app.command()
 def move(
     rig: RigArgument,
     number: IdArgument,

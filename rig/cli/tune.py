@@ -48,6 +48,7 @@ def tune(
     """Find a loop's gains with a step experiment, under the interlocks."""
     from rig.cli.progress import Progress
     from rig.jobs import load_rig_job
+    from rig.live.announcing import announcing
     from rig.tuning import plan_tuning, run_tuning
 
     options = {"set": assignments(set_), "from": start, "step": step, "max_change": max_change}
@@ -57,7 +58,8 @@ def tune(
     if write:
         _check_writable(plan)
     print(plan.text)
-    tuning = run_tuning(plan, out, [Progress()])
+    with announcing(plan.job) as listeners:
+        tuning = run_tuning(plan, out, [Progress(), *listeners])
     result, proposal = tuning.result, tuning.proposal
     lines, status = [""], result.exit_code or int(bool(tuning.flaw))
     if proposal:

@@ -20,7 +20,7 @@ class Actions:
 
     NAMES = (
         *("pause", "resume", "skip", "answer", "note", "write"),
-        *("acknowledge", "add", "move", "remove", "hold", "release"),
+        *("acknowledge", "add", "carry_on", "move", "remove", "hold", "release"),
     )
 
     def __init__(
@@ -119,6 +119,13 @@ class Actions:
         }
         checking = self._worker.submit(server.lab.check, self._field("sequence", str), given)
         await self._edit(server.queue.add, await asyncio.wrap_future(checking), given, start)
+
+    async def carry_on(self) -> None:
+        server, run = self._server, self._field("run", str)
+        if (spell := self._feed.spell) and spell.folder == server.logs / run and not spell.outcome:
+            raise ValueError("that run is going on already")
+        checking = self._worker.submit(server.lab.check_resumable, server.logs, run)
+        await self._edit(server.queue.add, *await asyncio.wrap_future(checking), None, run)
 
     async def move(self) -> None:
         await self._edit(self._server.queue.move, self._field("id", int), self._field("place", int))

@@ -101,11 +101,12 @@ class Board:
         self._point_events, self._tabled, self._table = [], 0, None
         self._visits.clear()
         self.points, self.versions["points"] = {}, next(self._version)
+        is_first = self._history.last != self._history.last  # else its past is on the page already
         for event in run.earlier():
             self._count(event)
-            if event.kind != "step":
+            if event.kind != "step" and is_first:
                 self._log(datetime.fromisoformat(event.utc).timestamp(), event.kind, event.text)
-        if run.resumed_at and run.origin:
+        if is_first and run.resumed_at and run.origin:
             self._earlier = self._slow_worker.submit(
                 recorded_history, run.folder, run.job.rig.cycle, run.origin, run.resumed_at
             )

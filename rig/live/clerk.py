@@ -104,12 +104,16 @@ class Clerk:
             self.state = state
         return starts
 
-    def finish(self) -> None:
+    def finish(self, put_back: Entry | None = None) -> None:
+        """`put_back` is an entry that could not start."""
         self.catch_up()  # a latch must be on the disk before the run is struck off
         with self._busy:
             try:
                 with self._queue.changing() as state:
-                    state.running = state.running if self._holds else ""
+                    if put_back and state.running:
+                        state.entries.insert(0, put_back)
+                    if not any(latch for _, latch in list(self._holds)):
+                        state.running = ""
                 self.state = state
             except InputError as error:
                 self.fault = str(error)

@@ -52,7 +52,6 @@ class Spell:
     folder: Path | None
     origin: float | None = None  # its time zero on the trends' clock, in s since 1970
     resumed_at: float = 0.0  # on its own time
-    speed: float = 1.0
     outcome: Outcome | None = None
 
     def earlier(self) -> list[Event]:
@@ -71,6 +70,7 @@ class Frame:
     spell: Spell
     utc: float
     seen: float  # on the monotonic clock
+    speed: float
     values: list[float]
     quality: bytes
     status: Status
@@ -122,7 +122,6 @@ class Feed(Listener):
         if now == now:
             if spell.origin is None:
                 spell.origin = max(time.time(), self.clock + spell.job.rig.cycle) - now
-                spell.speed = self._session.pace.speed
                 spell.resumed_at = now if any(e.kind == "resume" for e in events) else 0.0
             self.clock = spell.origin + now
             for subscriber in self.on_sample:
@@ -153,6 +152,7 @@ class Feed(Listener):
             spell=spell,
             utc=time.time(),
             seen=time.monotonic(),
+            speed=self._session.pace.speed if controller.now == controller.now else 1.0,
             values=controller.values.copy(),
             quality=bytes(controller.scanner.quality),
             status=status,

@@ -7,6 +7,8 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from rig.jobs import Job, load_job
+from rig.record.runs import read_summary
+from rig.running import resumed_session
 from rig.spec import document
 from rig.spec.bundled import bundled_folder
 from rig.spec.nodes import Node, Reading
@@ -82,6 +84,23 @@ class Lab:
         """Returns its name in the folder."""
         self.load(written, given)
         return self.name_of(written)
+
+    def check_resumable(self, logs: Path, run: str) -> tuple[str, dict[str, Any]]:
+        """Returns its sequence's name in the folder, and the parameters that it was given."""
+        folder = logs / run
+        if folder.resolve().parent != logs.resolve():
+            raise InputError(f"'{run}' is not directly in {logs}; use 'rig resume' for that run")
+        meta = read_summary(folder).meta
+        if (meta["rig_file"], meta["dry_run"]) != (str(self.rig_file), self.simulated):
+            raise InputError(f"{run} ran on another rig file, or another plant; use 'rig resume'")
+        name = self.name_of(meta["sequence_file"])
+        try:
+            resumed_session(self.load(name, meta["given"]), folder, accept_changes=False)
+        except InputError as error:
+            raise InputError(
+                str(error).replace("add --accept", "use rig resume --accept")
+            ) from None
+        return name, meta["given"]
 
 
 def _parameter(name: str, node: Node) -> dict[str, Any]:

@@ -29,8 +29,11 @@ class Entry:
     sequence: str  # its name in the lab's folder
     parameters: dict[str, Any]
     not_before: float | None  # s since 1970
+    resumes: str | None = None  # the name of the run folder that it carries on
 
     def __str__(self) -> str:
+        if self.resumes:
+            return f"{self.sequence} (resuming {self.resumes})"
         given = ", ".join(f"{name} = {value}" for name, value in self.parameters.items())
         start = datetime.fromtimestamp(self.not_before) if self.not_before else None
         details = "; ".join(
@@ -131,15 +134,24 @@ class Queue:
         with self._locked(), self.journal.open("a", encoding="utf-8") as file:
             file.write(line + "\n")
 
-    def add(self, who: str, sequence: str, given: dict[str, Any], start: float | None) -> Entry:
-        """The caller has validated it."""
+    def add(
+        self,
+        who: str,
+        sequence: str,
+        given: dict[str, Any],
+        start: float | None = None,
+        resumes: str | None = None,
+    ) -> None:
+        """The caller has validated it. A run that is resumed goes first."""
         with self.changing() as state:
             if len(state.entries) >= MOST_ENTRIES:
                 raise InputError(f"the queue holds {MOST_ENTRIES} entries already; remove some")
-            state.entries.append(entry := Entry(state.next_id, sequence, given, start))
+            if resumes and any(entry.resumes == resumes for entry in state.entries):
+                raise InputError(f"{resumes} is in the queue already")
+            entry = Entry(state.next_id, sequence, given, start, resumes)
+            state.entries.insert(0 if resumes else len(state.entries), entry)
             state.next_id += 1
         self.write_down("queue", f"{who}: added {entry}")
-        return entry
 
     def remove(self, who: str, number: int) -> None:
         with self.changing() as state:

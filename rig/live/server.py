@@ -5,11 +5,11 @@ one to the next always leads through the safe state.
 """
 
 import concurrent.futures
-import contextlib
 import math
 import threading
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rig.engine.controller import Mode, Outcome
 from rig.jobs import Job, load_rig_job
@@ -18,7 +18,7 @@ from rig.live.feed import Feed
 from rig.live.lab import Lab
 from rig.live.queue import Entry, Queue
 from rig.live.worker import Worker
-from rig.running import finish_run, prepare_folder, run_session
+from rig.running import finish_run, prepare_folder, resumed_session, run_session
 from rig.session import Session
 from rig.spec.problems import InputError
 
@@ -126,18 +126,19 @@ class Server:
         self.next_up, self._stopped = entry, ""
         try:
             job = self._load(entry)
-            folder = prepare_folder(job, None, self.logs)
             if not self.clerk.start(entry):
-                _discard(folder)
                 return
+            session = self._open(job, entry)
         except InputError as error:
             self._feed.post("warning", f"{entry} cannot start: {error}", not_started=True)
             self.clerk.hold(f"{entry.sequence} cannot start: {error}")
+            self.clerk.finish(put_back=entry)
             return
         finally:
             self.next_up = None
+        folder = session.folder
+        assert folder
         self._feed.post("server", f"{entry} starts, in {folder.name}")
-        session = Session(job, folder, speed=self._speed, listeners=[self._feed], ask=True)
         outcome = self._see_through(session)
         ending = ": ".join(filter(None, (f"{entry.sequence} {outcome.status}", outcome.reason)))
         self._feed.post("server", ending)
@@ -154,6 +155,12 @@ class Server:
         if load_rig_job(self._job.path, simulate=self.lab.simulated).files != self._job.files:
             raise InputError("the rig's files have changed; start the server again to use them")
         return self.lab.load(entry.sequence, entry.parameters)
+
+    def _open(self, job: Job, entry: Entry) -> Session:
+        options: dict[str, Any] = {"speed": self._speed, "listeners": [self._feed], "ask": True}
+        if entry.resumes:
+            return resumed_session(job, self.logs / entry.resumes, False, **options)
+        return Session(job, prepare_folder(job, None, self.logs), **options)
 
     def _reported(self, folder: Path, done: concurrent.futures.Future[None]) -> None:
         if error := done.exception():
@@ -181,10 +188,3 @@ class Server:
         """This very session, and not one that has begun meanwhile."""
         self._asked_to_end |= session is self._session
         session.stop(reason)
-
-
-def _discard(folder: Path) -> None:
-    with contextlib.suppress(OSError):
-        for path in list(folder.iterdir()):
-            path.unlink()
-        folder.rmdir()

@@ -86,14 +86,14 @@ def frame_view(frame: Frame) -> dict[str, Any]:
     sequence, outcome = spell.job.sequence, spell.outcome
     qualities = map(Quality.of, frame.values, frame.quality)
     silence = time.monotonic() - frame.seen
-    is_silent = silence > 2 * spell.job.rig.cycle / spell.speed + _SILENCE_ALLOWED
+    is_silent = silence > 2 * spell.job.rig.cycle / frame.speed + _SILENCE_ALLOWED
     return {
         "mode": frame.mode,
         "sequence": sequence.name if sequence else None,
         "given": {name: str(value) for name, value in spell.job.given.items()},
         "run": spell.folder.name if spell.folder else None,
         "began": spell.origin,
-        "speed": spell.speed,
+        "speed": frame.speed,
         "time": status.time,
         "step": status.step,
         "phases": status.phases,

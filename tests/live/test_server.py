@@ -105,6 +105,36 @@ def test_stop_ends_the_run_and_holds_the_queue(tmp_path, serving):
     assert [value for _, value in switches(stopped, "heater")] == [20, 0, 20, 0]
 
 
+def test_a_stopped_run_is_carried_on_through_the_queue(tmp_path, serving):
+    files(tmp_path, "- measure: 2 s\n- prompt: Go on?\n- measure: 2 s")
+    with serving() as page:
+        page.do("add", sequence="sequence")
+        run = page.state(lambda state: state.get("prompt"))["run"]
+        assert "already" in page.refusal("carry_on", run=run)
+        page.do("stop")
+        page.mode("idle")
+        assert "not directly in" in page.refusal("carry_on", run="../elsewhere")
+        assert f"resuming {run}" in queue("resume", f"logs/{run}")
+        assert "in the queue already" in page.refusal("carry_on", run=run)
+        page.do("release")
+        page.do("answer", asked_at=page.state(lambda s: s.get("prompt"))["prompt"]["asked_at"])
+        until(lambda: "sequence completed" in journal(tmp_path))
+        until(lambda: len(page.get("points").get("labels", ())) == 2)
+        assert "finished" in page.refusal("carry_on", run=run)
+    [whole] = runs(tmp_path)
+    assert whole.status == "completed" and len(whole.points) == 2
+
+
+def test_an_entry_with_no_room_on_the_disk_stays_in_the_queue(tmp_path, serving, monkeypatch):
+    files(tmp_path, HEAT, HEAD)
+    monkeypatch.setattr("rig.record.folders.RESERVE", 1e18)
+    with serving() as page:
+        page.do("add", sequence="sequence")
+        page.state(lambda state: "make room" in state["server"]["held"])
+        assert len(stays_idle(page)["entries"]) == 1
+    assert page.server.queue.read().running == ""
+
+
 def test_a_stop_during_the_hand_over_starts_nothing(tmp_path, serving, monkeypatch):
     files(tmp_path, HEAT, HEAD)
     with serving() as page:

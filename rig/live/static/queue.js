@@ -11,7 +11,7 @@ const chosen = () => offers.find((offer) => offer.name === $("offers").value);
 function entryLine(entry, index, all) {
   const button = (text, label, disabled, action, body) =>
     el("button", { type: "button", title: label, ariaLabel: label, disabled, onclick: () => act(action, { id: entry.id, ...body }) }, text);
-  const details = [listed(entry.parameters), entry.not_before && `not before ${moment(entry.not_before, true)}`];
+  const details = [entry.resumes && `resuming ${entry.resumes}`, listed(entry.parameters), entry.not_before && `not before ${moment(entry.not_before, true)}`];
   return el("li", {},
     el("div", {}, el("b", {}, entry.sequence), el("small", {}, details.filter(Boolean).join(" · "))),
     button("↑", "Earlier", index === 0, "move", { place: index }),

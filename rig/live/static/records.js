@@ -1,6 +1,7 @@
 // The log, the points and the past runs, each fetched when it has changed.
-import { $, act, el, elapsed, get, listed, moment, setText } from "./common.js";
+import { $, act, el, elapsed, get, listed, moment, setText, toast } from "./common.js";
 
+let serving = false;
 const FILES = { "report.html": "Report", "points.csv": "CSV", "result.json": "JSON" };
 const cell = (...children) => el("td", {}, ...children);
 const table = (rows, empty) => (rows.length ? el("table", {}, ...rows) : el("p", { className: "empty" }, empty));
@@ -22,18 +23,26 @@ function points({ first, labels = [], warnings, columns, sequence, problem }) {
   $("points").replaceChildren(table(problem ? [] : [head, ...rows], `The points could not be worked out: ${problem}`));
 }
 
+async function carryOn(run) {
+  toast("Checking…");
+  if (await act("carry_on", { run: run.folder })) toast("It is first in the queue");
+}
+
 function runs(all) {
   const link = (run, name) => el("a", { href: `/runs/${encodeURIComponent(run.folder)}/${name}`, target: "_blank" }, FILES[name]);
+  const resume = (run) => serving && ["stopped", "interrupted", "unsafe"].includes(run.status) &&
+    el("button", { type: "button", title: "Put it first in the queue, to go on from its checkpoint", onclick: () => carryOn(run) }, "Resume");
   const row = (run) => el("tr", { title: run.folder },
     cell(moment(Date.parse(run.started) / 1000, true), run.status !== "running" && el("small", {}, elapsed(run.duration))),
     cell(el("b", {}, run.name), run.simulated && " (simulated)", el("small", {}, [listed(run.given), run.reason].filter(Boolean).join(" · "))),
     cell(el("span", { className: `pill ${run.status}` }, run.status)),
-    cell(...Object.keys(FILES).filter((name) => run.files.includes(name)).flatMap((name) => [link(run, name), " "])));
+    cell(...Object.keys(FILES).filter((name) => run.files.includes(name)).flatMap((name) => [link(run, name), " "]), resume(run)));
   $("runs").replaceChildren(table(all.map(row), "This rig has no runs in the logs folder yet."));
 }
 
 const fetched = {};
-export function showRecords({ versions }) {
+export function showRecords({ versions }, rig) {
+  serving = rig.serving;
   for (const [name, show] of Object.entries({ log, points, runs })) {
     if (fetched[name] === versions[name] || fetched[name] === "under way") continue;
     fetched[name] = "under way";
