@@ -10,13 +10,14 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from rig.simulators import description, hazards
+from rig.simulators import description, emulation, hazards
 from rig.simulators.components import BUNDLED, component_type
 from rig.spec import channels, evaluation_file, interlocks, loop_keys, rigs
 from rig.spec.bundled import bundled
 from rig.spec.calibration import CalibrationKeys
 from rig.spec.devices import DeviceKeys
 from rig.spec.groups import PLURALS
+from rig.spec.models import ModelKeys
 from rig.spec.plugins import available, load_plugin
 from rig.spec.sequences import SequenceKeys
 from rig.spec.step_keys import STEP_KEYS
@@ -62,16 +63,25 @@ def _plugins(kind: str) -> dict[str, Any]:
     return {name: load_plugin(kind, name) for name in sorted(available(kind))}
 
 
-def _simulation() -> Schema:
+def _component() -> Schema:
     kinds = [component_type(name).Keys for name in sorted(BUNDLED)]
+    return keys(*kinds, closed=False, type={"examples": sorted(BUNDLED)})
+
+
+def _simulation() -> Schema:
     return keys(
         description.SimulationKeys,
-        components=named(keys(*kinds, closed=False, type={"examples": sorted(BUNDLED)})),
+        components=named(_component()),
         paths={},
         sensors=named(keys(description.SensorKeys)),
         signals=named(keys(description.SignalKeys)),
         hazards=named(keys(hazards.HazardKeys)),
     )
+
+
+def _models() -> Schema:
+    stream = keys(emulation.StreamKeys)
+    return named(keys(ModelKeys, closed=False, component=_component(), stream=stream))
 
 
 def _evaluate() -> Schema:
@@ -105,6 +115,7 @@ def rig_schema() -> Schema:
         "loops": named(keys(loop_keys.PidKeys, loop_keys.OnOffKeys, loop_keys.TriggerKeys)),
         "interlocks": named(keys(*interlocks.INTERLOCK_KEYS.values())),
         "shutdown": {"items": keys(set={}, wait=keys(interlocks.ShutdownWaitKeys))},
+        "models": _models(),
         "simulation": _simulation(),
     }
     return keys(rigs.RigKeys, **{name: sections[name] for name in rigs.SECTIONS})
@@ -121,6 +132,7 @@ def sequence_schema() -> Schema:
         parameters={},
         steps=STEPS,
         evaluate=_evaluate(),
+        models=_models(),
         simulation=_simulation(),
     )
     return own | {"definitions": {"steps": {"type": "array", "items": keys(**verbs)}}}

@@ -35,6 +35,13 @@ class Case:
         return {**vars(self), "hazards": list(self.hazards), "safe": self.safe}
 
 
+def _would_stick_off(fault: Fault, controller: Controller) -> bool:
+    """A loop switches its output on and off. The harm is in sticking on, so wait for that."""
+    loops = (controller.rig.loops[name] for name in controller.loops.setpoints)
+    is_driven = fault.kind == "stuck" and any(fault.target in loop.drives for loop in loops)
+    return is_driven and not controller.gate.is_on(fault.target)
+
+
 class Trials:
     def __init__(self, job: Job, plan: Plan) -> None:
         assert job.sequence
@@ -88,11 +95,16 @@ class Trials:
         start, end = moment.time, float("inf")
         if isinstance(trouble, Fault):
             controller.restore(moment.controller, moment.time, after_gap=False)
-            plant.inject(trouble)
             start, end = start + rig.cycle, start + self._plan.horizon
         pauses: list[str] = []
+        waiting = [trouble] if isinstance(trouble, Fault) else []
+
+        def inject_when_due() -> None:
+            if waiting and not _would_stick_off(waiting[0], controller):
+                plant.inject(waiting.pop())
 
         def after_cycle() -> None:
+            inject_when_due()
             if controller.events:
                 pauses.extend(event.text for event in controller.events if event.kind == "pause")
                 controller.events.clear()
@@ -101,6 +113,7 @@ class Trials:
             ):
                 controller.stop("")
 
+        inject_when_due()
         await run_cycles(controller, Pace(start), after_cycle, exact=True)
         outcome = controller.outcome
         response = "" if outcome.status == "failed" else outcome.reason

@@ -188,7 +188,7 @@ class _Compiler:
                 pairs = zip(operators, sides, sides[1:], strict=False)
                 return self._chain(
                     "And",
-                    [terms.plain(type(o).__name__, *terms.align([a, b])) for o, a, b in pairs],
+                    [terms.compare(type(o).__name__, a, b) for o, a, b in pairs],
                 )
             case ast.IfExp(test, yes, no):
                 choices = terms.align([self.term(yes), self.term(no)])

@@ -95,6 +95,17 @@ def _aligned(part: Term, leader: Term) -> Term:
     return part
 
 
+def compare(operation: str, left: Term, right: Term) -> Term:
+    """Beside a result with no unit, such as a ratio, 5 % is 0.05."""
+    sides = [left, right]
+    if any(side.unit is None and not side.constant for side in sides):
+        sides = [
+            _converted(s, unit("")) if s.constant and s.unit and not any(s.unit.dimension) else s
+            for s in sides
+        ]
+    return plain(operation, *align(sides))
+
+
 def like(parts: list[Term], result: Term) -> Term:
     """Give `result` the unit that its aligned parts share."""
     leader = _leader(parts)
@@ -140,22 +151,16 @@ def _sum(sign: str) -> Callable[[Term, Term], Term]:
 
 def _product(power: int) -> Callable[[Term, Term], Term]:
     def combine(left: Term, right: Term) -> Term:
-        result = plain("divide", left, right)
-        if power > 0:
-            result = replace(result, source=f"({left.source} * {right.source})")
+        source = (
+            f"({left.source} * {right.source})"
+            if power > 0
+            else plain("divide", left, right).source
+        )
         scale = left.scale * right.scale if power > 0 else left.scale / (right.scale or 1.0)
-        result = replace(result, scale=scale)
         spelled = left.spelled or right.spelled
+        result = Term(source, constant=left.constant and right.constant, scale=scale)
         if left.unit and right.unit:
-            own = left.unit.times(right.unit, power)
-            if power > 0 and (level := next(filter(_is_level, (left, right)), None)):
-                assert level.unit
-                if own.is_temperature:  # a share of a temperature is still one
-                    own = replace(own, offset=level.unit.offset, delta=False)
-            if not any(own.dimension) and "%" not in (left.unit.name, right.unit.name) and spelled:
-                return replace(result, source=f"({result.source} * {own.factor!r})")
-            firm = spelled and left.firm and right.firm
-            return replace(result, unit=own, firm=firm, spelled=spelled)
+            return _of_two_units(replace(result, spelled=spelled), left, right, power)
         carrier = left if left.unit else right
         if carrier.unit is None:
             return result
@@ -165,6 +170,23 @@ def _product(power: int) -> Callable[[Term, Term], Term]:
         return replace(result, unit=own, firm=carrier.firm and spelled, spelled=spelled)
 
     return combine
+
+
+def _of_two_units(result: Term, left: Term, right: Term, power: int) -> Term:
+    assert left.unit and right.unit
+    own, firm = left.unit.times(right.unit, power), left.firm and right.firm
+    if not any(own.dimension) and "%" not in (left.unit.name, right.unit.name):
+        if result.spelled:
+            return replace(result, source=f"({result.source} * {own.factor!r})", spelled=False)
+        if firm and abs(own.factor - 1) > 1e-9:
+            raise ValueError(
+                f"a ratio of {left.unit.name} to {right.unit.name} is ambiguous; "
+                f"multiply the first by {own.factor:.6g}, or give them one unit"
+            )
+    level = next((side.unit for side in (left, right) if _is_level(side)), None)
+    if level and power > 0 and own.is_temperature:  # a share of a temperature is still one
+        own = replace(own, offset=level.offset, delta=False)
+    return replace(result, unit=own, firm=firm and result.spelled)
 
 
 def _remainder(left: Term, right: Term) -> Term:

@@ -63,6 +63,8 @@ def value_of(text, into=None):
         ("hot > 330 K and hot < 141 °F", None, 1),
         ("heater > 40 % and 10 < cold < 30", None, 1),
         ("pump == off", None, 0),
+        ("abs(flow / $rate - 1) < 5 %", None, 0),
+        ("abs(flow * 60 / other - 3) < 0.01", None, 1),
     ],
 )
 def test_values_and_units(text, into, expected):
@@ -117,6 +119,7 @@ def test_integral_and_slope_of_a_line():
         ("hot > 3 l/h", "cannot be converted"),
         ("hot + flow", "cannot be converted"),
         ("flow > 0.9 * other", "ambiguous"),
+        ("other / flow", "multiply the first by 0.0166"),
         ("hot = 3", "compare with =="),
         ("hot > 0,5", "stray comma"),
         ("$rat", r"did you mean '\$rate'"),
