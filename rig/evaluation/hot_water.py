@@ -20,6 +20,8 @@ MIXED, MIXED_RISE = 40.0, 30.0  # V40 is water at 40 degC, mixed from mains wate
 _DENSITY = 1000.0  # for a fluid that states none
 _MET_WITHIN = 0.02  # of a draw's energy, since a reading more or less makes that much
 _WORTH_A_WARNING = 0.05
+_STANDBY_BIAS = 0.25  # heat over electricity: about a tenth of what a heat pump makes of it
+_AFTERMATH = 3 * 3600.0  # s after the last draw that a figure still shows
 
 
 class Tank(Model):
@@ -219,7 +221,13 @@ class HotWater(Transient):
     def _add_standby(self, data: Readings, found: Findings) -> float | None:
         if not (self.electric_power and (span := self._stage(data, "standby"))):
             return None
-        power = self._electricity(data, span) / (span.end - span.start)
+        electricity = self._electricity(data, span)
+        if self.tank and abs(change := self._stored(data, span)) > _STANDBY_BIAS * electricity:
+            found.warn(
+                f"the tank's heat changes by {change / 3.6e6:+.2g} kWh in standby, which biases "
+                "the standby power; let the compressor start and stop by itself"
+            )
+        power = electricity / (span.end - span.start)
         found.add("standby_power", power, "W", "Standby power")
         return power
 
@@ -252,14 +260,15 @@ class HotWater(Transient):
     def figures(self, data: Readings, found: Findings) -> list[Figure]:
         if not found.points:
             return []
-        rows = data.rows(self.spans(data)[-1])
+        span = self.spans(data)[-1]
+        starts = span.start + found.column("start")
+        rows = data.rows(replace(span, end=min(span.end, starts[-1] + _AFTERMATH)))
         time, water = data.time[rows], self.stream.read(data)
         traces = [Trace("heat drawn", time, -water.heat_rate[rows] / 1e3)]
         if self.electric_power:
             traces.append(Trace("electric power", time, self.electric_power.read(data)[rows] / 1e3))
         if self.tank:
             traces.append(Trace("tank", time, data.read(self.tank.temperatures)[rows], right=True))
-        starts = self.spans(data)[-1].start + found.column("start")
         traces.append(
             Trace("peak of each draw", starts, found.column("peak"), "points", right=True)
         )

@@ -35,11 +35,12 @@ def test_a_draw_ends_on_its_energy(write, tmp_path):
     text = bundled("sequence")["heat-pump-tapping"].read_text(encoding="utf-8")
     text = text.replace("$profile.draws", ONE_DRAW).replace("at: 24 h", "at: 10 min")
     short = {"standby": "6 min"}
-    found = results(
-        rig.run(write("day.yaml", text), sim=True, parameters=short, out=tmp_path / "r")
-    )
+    result = rig.run(write("day.yaml", text), sim=True, parameters=short, out=tmp_path / "r")
+    found = results(result)
     assert found["useful_heat"] == pytest.approx(1.4 * 3.6e6, rel=0.015)
     assert (found["draws"], found["missed_draws"], found["shortfall"]) == (1, 0, 0)
+    # So short a standby ends in a minimum run, which leaves the tank warmer.
+    assert any("biases the standby power" in text for text in result.warnings)
     # The thesis's 24.9 min and 6.92 kWh are for a heat pump that holds no water and has no lag.
     assert found["heat_up_time"] / 60 == pytest.approx(24.9, rel=0.04)
     assert found["heat_up_heat"] / 3.6e6 == pytest.approx(6.92, rel=0.01)

@@ -5,6 +5,7 @@ import contextlib
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 from instruments.support import drivers_of, reading
@@ -124,6 +125,9 @@ def test_a_drift_has_its_rate(write):
 @pytest.mark.parametrize("name", bundled("rig"))
 def test_every_bundled_rig_is_served(name, tmp_path):
     job = load_rig_job(name, simulate=True)
+    # A meter that needs pauses is read a moment later, when the noise is another.
+    quiet = {key: replace(probe, noise=0.0) for key, probe in job.simulation.probes.items()}
+    job = replace(job, simulation=replace(job.simulation, probes=quiet))
     expected = job.new_plant().sense().values
 
     async def main():
