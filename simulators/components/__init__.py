@@ -9,11 +9,14 @@ from ..component import Component
 
 BUNDLED = {
     "borehole": "borehole:Borehole",
+    "buffer-tank": "heat_pump:BufferTank",
+    "building": "building:Building",
     "circulator": "circulator:Circulator",
     "cylinder": "cylinder:Cylinder",
     "diverter": "fittings:Diverter",
     "exchanger": "exchangers:Exchanger",
     "ground-store": "ground_store:GroundStore",
+    "heat-pump": "heat_pump:HeatPump",
     "heater": "vessels:Heater",
     "junction": "fittings:Junction",
     "latent-store": "latent:LatentStore",

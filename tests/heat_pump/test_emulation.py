@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import re
+from importlib.metadata import EntryPoint
 
 import numpy as np
 import pytest
@@ -20,6 +22,7 @@ from rig.rehearsal.plan import make_plan
 from rig.running import prepare_folder
 from rig.session import Session
 from rig.simulators.servers import serve
+from rig.spec import plugins
 from rig.spec.problems import InputError
 
 CAPACITY = 998.2 * 4181.0  # J/K of the model's 1000 l, between 20 and 29 degC
@@ -161,6 +164,34 @@ def test_a_table_runs_in_model_time_and_only_during_its_phases(write, tmp_path):
         assert rise == pytest.approx(humps * 3.6e7 / CAPACITY, rel=0.002)
         assert record.values["store.time"][-1] == pytest.approx(2 * humps)
     assert texts(record, "warning") == ["model 'store' is frozen (its table ends at 2 h)"]
+
+
+def test_a_labs_own_component_is_a_model_too(write, tmp_path, monkeypatch):
+    code = """
+        from rig.simulators.component import Component, Power
+        from rig.spec.fields import Model
+
+        class Block(Component):
+            class Keys(Model):
+                heat: Power
+
+            values, state, temperature = {"temperature": "degC"}, ("temperature",), 20.0
+
+            def step(self, dt):
+                self.temperature += self.heat * dt / 1e6
+    """
+    monkeypatch.syspath_prepend(write("our_lab.py", code).parent)
+    ours = {"block": EntryPoint("block", "our_lab:Block", "thermorig.components")}
+    installed = plugins.available
+    monkeypatch.setattr(plugins, "available", lambda k: ours if k == "component" else installed(k))
+    fed = 'component: {type: block, heat: "heat_rate(flow, t_in, t_out)"}'
+    text = re.sub(r"component: .*\n.*\n.*scale: 2", fed, RIG)
+    job = job_for(write, rig=text, sequence=CHARGE.replace("coil.outlet", "temperature"))
+    record, session = dry_run(job, tmp_path / "run")
+    element = session.plant.component("element")
+    given = element.gained - 4180 * (element.temperature - 20)
+    assert record.values["store.temperature"][-1] - 20 == pytest.approx(10 * given / 1e6, rel=0.01)
+    assert record.values["t_out"][-20] == pytest.approx(record.values["back"][-20], abs=1)
 
 
 def test_a_model_whose_phase_the_sequence_lacks_is_left_out(write):
