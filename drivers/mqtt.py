@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rig.spec.devices import Device
-from rig.spec.driver import DeviceError, Driver, Readings, Traits
+from rig.spec.driver import DeviceError, Driver, Samples, Traits
 from rig.spec.fields import Model, Period, Text
 from rig.spec.problems import InputError
 from rig.spec.quality import Quality
@@ -135,14 +135,14 @@ class Mqtt(Driver):
             if all(latest.payload is not None for latest in self._latest):
                 self._complete.set()
 
-    async def read(self) -> Readings:
+    async def read(self) -> Samples:
         if self._listening is None or self._listening.done():
             raise DeviceError("the connection to the broker is lost")
         oldest = asyncio.get_running_loop().time() - self.device.stale_after
         for latest in self._latest:
             if latest.arrived < oldest:
                 latest.value, latest.quality = math.nan, Quality.STALE
-        readings = Readings(
+        readings = Samples(
             np.array([latest.value for latest in self._latest]),
             np.array([latest.quality for latest in self._latest], np.uint8),
         )

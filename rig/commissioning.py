@@ -19,7 +19,7 @@ from rig.engine.station import Station
 from rig.record.dataset import Event
 from rig.session import Listener, Session
 from rig.spec.channels import Channel
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.problems import InputError, Problem, RigBusy
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
@@ -106,7 +106,7 @@ class Monitor:
         places = [self._places[channel.name] for channel in self.rig.inputs]
         values = np.array([station.readings.values[at] for station, at in places], np.float64)
         quality = np.array([station.readings.quality[at] for station, at in places], np.uint8)
-        self._scan(0.0, Readings(values, quality))
+        self._scan(0.0, Samples(values, quality))
 
     async def cycles(self) -> AsyncGenerator[float, None]:
         """Yields the time after each cycle, for ever. Lost devices are opened again."""
@@ -128,7 +128,7 @@ class Monitor:
         finally:
             await self.hardware.close()
 
-    def _scan(self, now: float, readings: Readings) -> None:
+    def _scan(self, now: float, readings: Samples) -> None:
         for channel in self.rig.outputs:
             self._scanner.put(channel.name, self.reading(channel).value)
         self._scanner.scan(now, readings)

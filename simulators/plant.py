@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rig.engine.plant import Fault, HazardSeen
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.nodes import Node
 from rig.spec.problems import suggest
 from rig.spec.rigs import Rig
@@ -135,7 +135,7 @@ class Simulation:
         for position in self._sensed:
             true[position] = values[position]
 
-    def sense(self) -> Readings:
+    def sense(self) -> Samples:
         self._actuators.feed(self.time)
         return self._sensors.read(self.time)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rig.engine.plant import Fault
 from rig.spec.accuracy import Error, channel_errors, device_errors
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
 
@@ -101,7 +101,7 @@ class Sensors:
         behind += change
         change[:] = self.true
 
-    def read(self, now: float) -> Readings:
+    def read(self, now: float) -> Samples:
         values = self._convert(now)
         quality = self._good.copy()
         if math.isnan(values.dot(values)):
@@ -126,7 +126,7 @@ class Sensors:
             if fault.kind == "silent":
                 span = self._spans[fault.target]
                 values[span], quality[span] = math.nan, Quality.NO_REPLY
-        return Readings(values, quality)
+        return Samples(values, quality)
 
     def _convert(self, now: float) -> Array:
         number, row = divmod(self.count, _BLOCK)

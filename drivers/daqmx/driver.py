@@ -9,7 +9,7 @@ import numpy as np
 
 from rig.spec.channels import Channel
 from rig.spec.devices import Device
-from rig.spec.driver import DeviceError, Driver, Readings, Traits
+from rig.spec.driver import DeviceError, Driver, Samples, Traits
 from rig.spec.quality import Quality
 
 from ..worker import LOADING_TIME, Worker
@@ -82,10 +82,10 @@ class Daqmx(Driver):
     async def open(self, control: bool) -> str:
         return await self._call(lambda now: self._open(control, now), LOADING_TIME)
 
-    async def read(self) -> Readings:
+    async def read(self) -> Samples:
         found = await self._call(self._read, STARTING_TIME)
         values = np.array([value for value, _ in found], np.float64)
-        return Readings(values, np.array([quality for _, quality in found], np.uint8))
+        return Samples(values, np.array([quality for _, quality in found], np.uint8))
 
     async def write(self, channel: int, value: float) -> None:
         if not (self._is_open and self._commanding and self._points[channel].output):

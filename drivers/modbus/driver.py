@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rig.spec.devices import Device
-from rig.spec.driver import DeviceError, Driver, Readings, Traits
+from rig.spec.driver import DeviceError, Driver, Samples, Traits
 from rig.spec.quality import Quality
 
 from . import checks, keys
@@ -84,7 +84,7 @@ class Modbus(Driver):
             self.control = True
         return identity
 
-    async def read(self) -> Readings:
+    async def read(self) -> Samples:
         session = self._session()
         if self.control:
             await self._feed(session)
@@ -93,7 +93,7 @@ class Modbus(Driver):
             planned += await self._fetch(session, block)
         self.blocks = planned
         judged = [self._judge(channel) for channel in range(len(self.points))]
-        return Readings(
+        return Samples(
             np.array([value for value, _ in judged], dtype=np.float64),
             np.array([quality for _, quality in judged], dtype=np.uint8),
         )

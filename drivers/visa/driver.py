@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rig.spec.devices import Device
-from rig.spec.driver import DeviceError, Driver, Readings, Traits
+from rig.spec.driver import DeviceError, Driver, Samples, Traits
 from rig.spec.quality import Quality
 
 from ..worker import LOADING_TIME
@@ -87,12 +87,12 @@ class Visa(Driver):
         self._in_control = control
         return identity
 
-    async def read(self) -> Readings:
+    async def read(self) -> Samples:
         exchanges = len(self._points) - len(self._scanned) + 2
         exchanges += len(self.settings.expect) + len(self.settings.feed)
         found = await self._call(self._read, exchanges, self.scan_time(self.device))
         values = np.array([value for value, _ in found], np.float64)
-        return Readings(values, np.array([quality for _, quality in found], np.uint8))
+        return Samples(values, np.array([quality for _, quality in found], np.uint8))
 
     async def write(self, channel: int, value: float) -> None:
         point = self._points[channel]

@@ -9,7 +9,7 @@ import numpy as np
 
 from rig.engine.io import Emit, ignore
 from rig.engine.station import Station
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
 
@@ -69,7 +69,7 @@ class Hardware:
                     if not station.error and station.reply_time < self._window:
                         await station.idle.wait()
 
-    def sense(self) -> Readings:
+    def sense(self) -> Samples:
         values = np.empty(self._input_count)
         quality = np.empty(self._input_count, np.uint8)
         now = self._loop.time()
@@ -80,7 +80,7 @@ class Hardware:
                 own = np.where(own <= Quality.HELD, np.uint8(Quality.STALE), own)
             quality[part] = own if station.fresh else np.maximum(own, Quality.HELD.value)
             station.fresh = False
-        return Readings(values, quality)
+        return Samples(values, quality)
 
     def write(self, output: str, value: float) -> None:
         self._station_of[output].write(output, value)

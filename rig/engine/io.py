@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from rig.engine.plant import Plant
 from rig.spec.channels import Channel
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.rigs import Rig
 
 
@@ -23,7 +23,7 @@ class Io(Protocol):
     async def poll(self, now: float) -> None:
         """Start this cycle's reads, and give those that are quick the time to come back."""
 
-    def sense(self) -> Readings:
+    def sense(self) -> Samples:
         """The newest readings of `rig.inputs`, as the drivers gave them."""
 
     def write(self, output: str, value: float) -> None:
@@ -63,7 +63,7 @@ class SimulatedIo:
     def __init__(self, rig: Rig, plant: Plant) -> None:
         self.plant = plant
         self.emit: Emit = ignore
-        self.sense: Callable[[], Readings] = plant.sense
+        self.sense: Callable[[], Samples] = plant.sense
         self._channels = rig.channels
         self._now = 0.0
         self._wanted: dict[str, float] = {}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.nodes import Node
 from rig.spec.rigs import Rig
 from rig.spec.scope import Scope
@@ -43,7 +43,7 @@ class Plant(Protocol):
     def advance(self, now: float) -> None:
         """Run the physics up to `now`, by any amount. Watchdogs expire unless `sense` is called."""
 
-    def sense(self) -> Readings:
+    def sense(self) -> Samples:
         """All of `rig.inputs`, with each device's resolution, scan time (HELD) and faults."""
 
     def write(self, output: str, value: float) -> bool:

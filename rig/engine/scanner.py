@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rig.engine.frozen import FrozenWatch
 from rig.engine.io import Emit
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
 
@@ -78,7 +78,7 @@ class Scanner:
         self.values[position] = value
         self.quality[position] = _GOOD if value == value else Quality.NOT_AVAILABLE
 
-    def scan(self, now: float, readings: Readings) -> None:
+    def scan(self, now: float, readings: Samples) -> None:
         values, quality = readings
         if now >= self._frozen.next_look:
             self._frozen.look(now, values)

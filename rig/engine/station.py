@@ -11,7 +11,7 @@ import numpy as np
 from rig.engine.clock import real_io
 from rig.engine.io import Emit, agrees
 from rig.spec.devices import Device
-from rig.spec.driver import DeviceError, Readings
+from rig.spec.driver import DeviceError, Samples
 from rig.spec.quality import Quality
 
 T = TypeVar("T")
@@ -49,9 +49,9 @@ class Station:
         self._loop = asyncio.get_running_loop()
         self.idle.set()
 
-    def _nothing(self) -> Readings:
+    def _nothing(self) -> Samples:
         count = len(self.device.channels)
-        return Readings(np.full(count, np.nan), np.full(count, Quality.NO_REPLY, np.uint8))
+        return Samples(np.full(count, np.nan), np.full(count, Quality.NO_REPLY, np.uint8))
 
     async def connect(self, control: bool) -> None:
         """Open and read once. A failure is left in `error`."""
@@ -180,7 +180,7 @@ class Station:
         self._backoff = 0.0
         self._refused.clear()
 
-    def _compare(self, readings: Readings, sent: dict[str, float]) -> None:
+    def _compare(self, readings: Samples, sent: dict[str, float]) -> None:
         wrong = False
         for name, (position, channel) in self._outputs.items():
             if channel.traits.readable:

@@ -18,7 +18,7 @@ class DeviceError(Exception):
     """The device did not do what was asked. The message is shown to the user."""
 
 
-class Readings(NamedTuple):
+class Samples(NamedTuple):
     """One entry for each of the device's channels, in order. An output's is its read-back."""
 
     values: NDArray[np.float64]  # NaN where the quality is bad
@@ -93,7 +93,7 @@ class Driver(ABC):
         """
 
     @abstractmethod
-    async def read(self) -> Readings:
+    async def read(self) -> Samples:
         """Read every channel, and feed the watchdog if `open` armed one."""
 
     async def write(self, channel: int, value: float) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.quality import Quality
 
 from .from_drivers import daqmx
@@ -67,7 +67,7 @@ class Card:
     async def _values(self, task: Task) -> list[tuple[daqmx.Point, float | None]]:
         """What is at each terminal; None for a broken sensor."""
         wired = [self._wiring[terminal.lower()] for terminal in task.terminals]
-        readings: dict[Station, Readings] = {}
+        readings: dict[Station, Samples] = {}
         for station in dict.fromkeys(station for station, _, _ in wired):
             readings[station] = await answer_of(station)
         return [
@@ -178,9 +178,9 @@ class Card:
     CfgWatchdogAOExpirStates = CfgWatchdogDOExpirStates = SetChanAttributeBool
 
 
-async def answer_of(station: Station) -> Readings:
+async def answer_of(station: Station) -> Samples:
     """A silent device never answers: the call ends when its client gives up."""
-    return station.read() or await asyncio.Future[Readings]()
+    return station.read() or await asyncio.Future[Samples]()
 
 
 def _signal(point: daqmx.Point, value: float | None) -> float:

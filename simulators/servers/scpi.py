@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rig.spec.devices import Device
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.quality import Quality
 
 from .from_drivers import messages, visa
@@ -69,7 +69,7 @@ class _Instrument:
         reply = self._answer(line[len(prefix) :].upper(), readings)
         return None if reply is None else prefix + reply + visa.LINE_ENDS[self.settings.reply_end]
 
-    def _answer(self, command: str, readings: Readings) -> str | None:
+    def _answer(self, command: str, readings: Samples) -> str | None:
         settings, status = self.settings, self.settings.status
         if status and command == status.query.upper():
             return self._errors.popleft() if self._errors else _example(status.healthy[0])
@@ -104,7 +104,7 @@ class _Instrument:
                 return low <= value <= high and self.station.write(index, value)
         return command in self._accepted
 
-    def _scan(self, numbered: bool, points: Sequence[visa.Point], readings: Readings) -> str:
+    def _scan(self, numbered: bool, points: Sequence[visa.Point], readings: Samples) -> str:
         position = {point.input: index for index, point in enumerate(self._points)}
         fields = []
         for point in points:
@@ -119,7 +119,7 @@ class _Instrument:
                 fields.append(f"{value:+.8E}" + (f",{point.input}" if numbered else ""))
         return ",".join(fields)
 
-    def _reply(self, asked: Sequence[int], readings: Readings) -> str:
+    def _reply(self, asked: Sequence[int], readings: Samples) -> str:
         """Points that share a query each put their value into the one reply."""
         parts: dict[int, str] = {}
         for index in asked:

@@ -11,7 +11,7 @@ import numpy as np
 
 from rig.engine.plant import Fault, Plant
 from rig.spec.devices import Device
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
 
@@ -25,14 +25,14 @@ class LivePlant:
         self.plant, self.rig = plant, rig
         self._clock = asyncio.get_running_loop().time
         self._start = self._clock()
-        self._sensed: tuple[float, Readings] | None = None
+        self._sensed: tuple[float, Samples] | None = None
 
     def catch_up(self) -> float:
         now = self._clock() - self._start
         self.plant.advance(now)
         return now
 
-    def sense(self) -> Readings:
+    def sense(self) -> Samples:
         """Devices that ask at the same instant share one draw of the noise, as in a dry run."""
         now = self.catch_up()
         if self._sensed is None or self._sensed[0] != now:
@@ -59,7 +59,7 @@ class Station:
         self._in_plant = [position[device.channels[i].name] for i in self._inputs]
         self._outputs = [(i, c.name) for i, c in enumerate(device.channels) if c.output]
 
-    def read(self) -> Readings | None:
+    def read(self) -> Samples | None:
         """Each of the device's channels, outputs read back. None: do not answer."""
         sensed, count = self.live.sense(), len(self.device.channels)
         values, quality = np.full(count, math.nan), np.zeros(count, np.uint8)
@@ -69,7 +69,7 @@ class Station:
             if (value := self.live.plant.read_back(name)) is None:
                 return None
             values[index] = value
-        return None if (quality == Quality.NO_REPLY).any() else Readings(values, quality)
+        return None if (quality == Quality.NO_REPLY).any() else Samples(values, quality)
 
     def write(self, channel: int, value: float) -> bool:
         """False: do not answer."""

@@ -6,7 +6,7 @@ from heater import files
 
 from rig.engine.io import ignore
 from rig.engine.scanner import Scanner
-from rig.spec.driver import Readings
+from rig.spec.driver import Samples
 from rig.spec.quality import Quality
 from rig.spec.rigs import load_rig
 
@@ -20,7 +20,7 @@ def scanning(tmp_path):
         scanner, t = Scanner(rig, ignore), rig.index["t"]
 
         def scan(now, value, quality=Quality.GOOD, channel="t"):
-            readings = Readings(np.full(3, 1.0), np.zeros(3, np.uint8))
+            readings = Samples(np.full(3, 1.0), np.zeros(3, np.uint8))
             readings.values[t], readings.quality[t] = value, quality
             scanner.scan(now, readings)
             return scanner.values[rig.index[channel]], scanner.quality[rig.index[channel]]
