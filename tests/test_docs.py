@@ -100,7 +100,10 @@ def test_the_example_plug_ins_are_found_and_work(tmp_path, write):
             pump: {type: pump, flow: 0.1 kg/s}
             radiator: {type: load, power: 4183 W}
           paths: [[mains, pump, radiator]]
-          sensors: {flow: {reads: pump.flow}, t_in: {reads: 60}, t_out: {reads: radiator.temperature}}
+          sensors:
+            flow: {reads: pump.flow}
+            t_in: {reads: 60}
+            t_out: {reads: radiator.temperature}
     """)  # fmt: skip
     write("test.yaml", """
         rig: rig.yaml

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema
 
 from rig.simulators import description, emulation, hazards
 from rig.simulators.components import BUNDLED, component_type
@@ -27,8 +28,12 @@ FOLDER = Path(__file__).parent.parent / "config" / "schemas"
 STEPS = {"$ref": "#/definitions/steps"}
 
 
+class _Quiet(GenerateJsonSchema):
+    ignored_warning_kinds = {"non-serializable-default"}  # noqa: RUF012 (pydantic's own attribute)
+
+
 def _loose(schema: Schema, definitions: Schema) -> Schema:
-    """Only the keys, the suggested values and the defaults of a model's own schema."""
+    """Only the keys and the suggested values of a model's own schema."""
     if "$ref" in schema:
         return _loose(definitions[schema["$ref"].rpartition("/")[2]], definitions)
     found: Schema = {}
@@ -50,7 +55,7 @@ def keys(*models: type[BaseModel], closed: bool = True, **more: Schema) -> Schem
     """A mapping that may hold any key of these models. A lab's plug-ins add to an open one."""
     properties: Schema = {}
     for model in models:
-        schema = model.model_json_schema()
+        schema = model.model_json_schema(schema_generator=_Quiet)
         properties |= _loose(schema, schema.get("$defs", {})).get("properties", {})
     return {"properties": properties | more, "additionalProperties": not closed}
 
