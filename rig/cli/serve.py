@@ -118,14 +118,13 @@ def try_alerts(rig: "Rig") -> None:
 @contextlib.contextmanager
 def _printing(feed: "Feed") -> Iterator[None]:
     """From a thread, since a terminal can block."""
-    from rig.live.clerk import is_routine, signed
     from rig.live.feed import one_line
 
     lines: queue.Queue[str] = queue.Queue(1000)
 
     def take(news: "News") -> None:
-        if news.event.kind not in ("step", "start", "end") and not is_routine(news):
-            text = one_line(signed(news))
+        if news.event.kind not in ("step", "start", "end") and not news.is_routine:
+            text = one_line(news.text)
             with contextlib.suppress(queue.Full):
                 lines.put_nowait(f"{datetime.fromtimestamp(news.utc):%a %H:%M:%S}  {text}")
 

@@ -24,6 +24,7 @@ FIRST_RETRY, LONGEST_RETRY = 2.0, 300.0
 TRIES_AT_THE_END = 3
 LONGEST_FAREWELL = 30.0
 GUARDIAN_PATIENCE = 900.0  # s; whatever ended the controller may have cut the network too
+SIMULATED = " (simulated)"  # `rig sim` has added it to its rig's name already
 _MOST_WAITING = 30
 _URGENT = ("unsafe", "trip")
 _TYPES = {"unsafe": "failure", "trip": "failure", "pause": "warning", "prompt": "warning"}
@@ -146,7 +147,7 @@ class Alerts:
     def __init__(self, rig: Rig, simulated: bool, complain: Callable[[str], None]) -> None:
         assert rig.alerts and rig.alerts.urls_env
         self._wanted = rig.alerts.when
-        self._name = f"{rig.name} (simulated)" if simulated else rig.name
+        self._name = rig.name.removesuffix(SIMULATED) + SIMULATED if simulated else rig.name
         self._doubted = False
         self._outboxes = {
             name: Outbox(name, send, complain)
@@ -177,7 +178,7 @@ class Alerts:
             self._doubted = False
             self.post("unsafe", "safe after all", event.text)
         elif event.data.get("not_started"):
-            self.post("finished", "the queue is held", event.text)
+            self.post("finished", "nothing can start", event.text)
         elif event.kind == "end" and sequence:
             title = f"{sequence.name} {event.data['status']}"
             self.post("finished", title, ": ".join(filter(None, (title, event.data["reason"]))))

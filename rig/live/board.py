@@ -10,7 +10,6 @@ import numpy as np
 
 from rig.evaluation.figures import Figure
 from rig.jobs import Job
-from rig.live.clerk import is_routine, signed
 from rig.live.feed import Feed, Frame, News, Spell, finite
 from rig.live.forecast import Forecast, forecast, has_forecast
 from rig.live.history import History, recorded_history
@@ -81,8 +80,8 @@ class Board:
         self._count(event)
         if event.kind in ("start", "end", "server"):
             self.versions["runs"] = next(self._version)
-        if event.kind != "step" and not is_routine(news):
-            self._log(news.clock, event.kind, signed(news))
+        if event.kind != "step" and not news.is_routine:
+            self._log(news.clock, event.kind, news.text)
 
     def _count(self, event: Event) -> None:
         if event.kind in POINT_EVENTS:

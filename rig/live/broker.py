@@ -1,5 +1,6 @@
 """Connecting to an MQTT broker, for publishing and for input channels alike."""
 
+import logging
 import ssl
 from typing import Any
 
@@ -17,7 +18,10 @@ def client_options(broker: Broker, login: Login) -> dict[str, Any]:
         raise InputError(
             f"cannot use '{login.ca_file}' ({error.strerror}); name a certificate in PEM form"
         ) from None
+    quiet = logging.Logger("mqtt")  # a failure is recorded once, by whoever uses the client
+    quiet.addHandler(logging.NullHandler())
     return {
+        "logger": quiet,
         "hostname": broker.host,
         "port": broker.port,
         "username": login.username,

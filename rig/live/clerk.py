@@ -59,7 +59,7 @@ class Clerk:
         elif event.data.get("status") == "unsafe":
             self.hold("the safe state was not confirmed", event.text)
         in_run = news.spell is not None and news.spell.folder is not None
-        if event.kind in _ALWAYS_JOURNALLED or not (in_run or is_routine(news)):
+        if event.kind in _ALWAYS_JOURNALLED or not (in_run or news.is_routine):
             self._lines.append(news)
 
     def catch_up(self) -> None:
@@ -75,7 +75,7 @@ class Clerk:
                 while self._lines:
                     news = self._lines[0]
                     if news.event.kind != "queue":  # those come from the journal
-                        self._queue.write_down(news.event.kind, signed(news), news.utc)
+                        self._queue.write_down(news.event.kind, news.text, news.utc)
                     self._lines.popleft()
                 self.state, self.fault = self._queue.read(), ""
                 self._pass_on_changes()
@@ -117,20 +117,6 @@ class Clerk:
                 self.state = state
             except InputError as error:
                 self.fault = str(error)
-
-
-def is_routine(news: News) -> bool:
-    """What every spell of standing idle begins and ends with."""
-    event = news.event
-    if news.spell is None or news.spell.folder is not None:
-        return False
-    is_greeting = event.kind == "device" and event.time == 0
-    return is_greeting or event.kind in ("start", "end")
-
-
-def signed(news: News) -> str:
-    who = news.event.data.get("who")
-    return f"{who}: {news.event.text}" if who else news.event.text
 
 
 def _graver(first: str, later: str) -> str:

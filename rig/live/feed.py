@@ -95,6 +95,19 @@ class News:
     utc: float
     clock: float  # of the trends
 
+    @property
+    def text(self) -> str:
+        """With its author, if it is a note."""
+        who = self.event.data.get("who")
+        return f"{who}: {self.event.text}" if who else self.event.text
+
+    @property
+    def is_routine(self) -> bool:
+        """What every spell of standing idle begins and ends with."""
+        is_idle = self.spell is not None and self.spell.folder is None
+        is_unsafe = self.event.data.get("status") == "unsafe"
+        return is_idle and self.event.kind in ("start", "end") and not is_unsafe
+
 
 class Feed(Listener):
     """Follows one session after another. Its subscribers must not wait on anything."""
@@ -108,6 +121,7 @@ class Feed(Listener):
         self.clock = 0.0  # of the trends: it never runs back, and a simulation's runs ahead
         self._reach: tuple[Session, asyncio.AbstractEventLoop] | None = None
         self._asked_at: float | None = None
+        self._greetings: set[str] = set()
         self._too_early: collections.deque[tuple[str, str]] = collections.deque(maxlen=100)
 
     async def start(self, session: Session) -> None:
@@ -174,6 +188,10 @@ class Feed(Listener):
         return f"nothing has reached the disk for {duration_text(lag)}" if is_late else ""
 
     def _spread(self, spell: Spell | None, event: Event) -> None:
+        if spell and not spell.folder and event.kind == "device" and event.time == 0:
+            if event.text in self._greetings:  # every spell of standing idle would repeat them
+                return
+            self._greetings.add(event.text)
         utc = time.time()
         news = News(spell, event, utc, max(utc, self.clock))
         for subscriber in self.on_news:

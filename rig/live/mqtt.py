@@ -15,6 +15,7 @@ import aiomqtt
 from rig.engine.clock import run_on_loop
 from rig.engine.operator import Operator
 from rig.jobs import Job
+from rig.live.alerts import SIMULATED
 from rig.live.broker import client_options
 from rig.live.feed import Feed, Frame, News, Spell, finite, is_simulated
 from rig.live.points import measured, without_samples
@@ -32,7 +33,8 @@ Message = dict[str, Any]
 def topic_of(job: Job) -> str:
     """A simulation has its own, so that it cannot pass for the rig or take the rig's commands."""
     assert job.rig.mqtt
-    topic = job.rig.mqtt.topic or "rig/" + re.sub(r"[^\w.-]+", "-", job.rig.name)
+    name = job.rig.name.removesuffix(SIMULATED)
+    topic = job.rig.mqtt.topic or "rig/" + re.sub(r"[^\w.-]+", "-", name)
     return topic.rstrip("/") + ("-sim" if is_simulated(job) else "")
 
 
@@ -48,7 +50,7 @@ class Publisher:
         self._zeros: tuple[Spell | None, list[Event]] = (None, [])
         self._closing = False
         self._failures = 0
-        feed.on_news.append(self._waiting.append)
+        feed.on_news.append(lambda news: None if news.is_routine else self._waiting.append(news))
         self._thread = threading.Thread(
             target=lambda: run_on_loop(self._work()), name="mqtt", daemon=True
         )
@@ -123,9 +125,7 @@ class Publisher:
             event = news.event
             common = {"utc": news.utc, "run": _run_name(news.spell), "time": event.time}
             try:
-                await self._send(
-                    client, "events", common | {"kind": event.kind, "text": event.text}
-                )
+                await self._send(client, "events", common | {"kind": event.kind, "text": news.text})
                 if point := self._point(news):
                     await self._send(client, "points", common | point)
             except aiomqtt.MqttError:

@@ -22,7 +22,7 @@ from rig.running import finish_run, prepare_folder, resumed_session, run_session
 from rig.session import Session
 from rig.spec.problems import InputError
 
-RETRY_EVERY = 5.0  # s between attempts to reach missing devices
+RETRY_EVERY = 10.0  # s between attempts to reach missing devices
 _LOOK_EVERY = 0.2
 
 
@@ -112,7 +112,7 @@ class Server:
         if self._asked_to_end and outcome.status != "unsafe":
             return handed_over is not None
         if outcome.reason != self.problem and not self._unsafe:
-            self._feed.post("warning", outcome.reason)
+            self._feed.post("warning", outcome.reason, not_started=True)
             self.problem = outcome.reason
         if session.controller.now == session.controller.now:  # it was not just a missing device
             self.clerk.hold(outcome.reason)
@@ -126,7 +126,7 @@ class Server:
         self.next_up, self._stopped = entry, ""
         try:
             job = self._load(entry)
-            if not self.clerk.start(entry):
+            if self._stopped or self._quit_reason or not self.clerk.start(entry):
                 return
             session = self._open(job, entry)
         except InputError as error:

@@ -111,7 +111,7 @@ def frame_view(frame: Frame) -> dict[str, Any]:
         "paused_by_hand": frame.paused_by_hand,
         "outcome": outcome and {"status": outcome.status, "reason": outcome.reason},
         "recording_fault": frame.recording_fault,
-        "silence": silence if is_silent else None,
+        "silence": silence if is_silent and not outcome else None,
         "values": [*map(finite, frame.values)],
         "bad": {i: str(quality) for i, quality in enumerate(qualities) if not quality.usable},
         "held": frame.held,

@@ -230,8 +230,8 @@ def test_points_are_those_of_the_report_and_one_can_be_skipped(tmp_path, serving
         page.do("add", sequence="sequence")
         first = page.state(lambda state: state.get("point"))["point"]
         page.do("skip", point=first)
-        assert page.refusal("skip", point=first)
         state = page.state(lambda state: state.get("point") not in (None, first))
+        assert "over already" in page.refusal("skip", point=first)
         assert state["outline"]["count"] == 8
         table = until(lambda: page.get("points"))
     [result] = tmp_path.glob("logs/*/result.json")

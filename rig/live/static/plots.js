@@ -44,7 +44,7 @@ class Pane {
     const figure = await get(`trend?${new URLSearchParams({ title: this.title ?? "", ...range })}`);
     if (!figure.data) return;
     if (this.index && !this.title && figure.titles[1]) {
-      this.title = figure.titles[1];
+      this.title = figure.titles.indexOf("Temperatures") > 0 ? "Temperatures" : figure.titles[1];
       return this.refresh();
     }
     fill(this.select, figure.titles, (titles) => titles.map((title) => el("option", { value: title }, title)));

@@ -31,13 +31,12 @@ function condition(state, rig) {
 
 function banners(state, rig) {
   const server = state.server ?? {};
-  const silent = state.silence && !state.outcome;
   const others = state.alarms.filter((name) => !(state.tripped && server.latched?.includes(name)));
   return [
     isUnsafe(state) && ["bad", "Go to the rig and switch it off", server.latched ? "" : server.problem || state.outcome.reason],
     server.latched && ["bad", "Latched", server.latched, true],
     server.problem && !isUnsafe(state) && ["bad", "The rig is not under control", `${server.problem}. Trying again.`],
-    silent && ["bad", "The controller has stalled", `Its last cycle was ${roughly(state.silence)} ago. These values are old.`],
+    state.silence && ["bad", "The controller has stalled", `Its last cycle was ${roughly(state.silence)} ago. These values are old.`],
     state.recording_fault && ["bad", "Not recording", state.recording_fault],
     server.fault && ["bad", "Queue and journal are not being saved", server.fault],
     others.length && [state.tripped ? "bad" : "doubt", state.tripped ? "Trip" : "Alarm", others.join("; ")],
