@@ -13,6 +13,7 @@ from rig.record.derived import amend_run
 from rig.record.export import check_target, thin, write_table
 from rig.record.folders import numbered_folder
 from rig.record.logfile import open_log
+from rig.record.runfile import RUN_FILE
 from rig.record.runs import read_run
 from rig.results import Result, conclude
 from rig.spec.evaluation_file import load_evaluation_file
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     import pandas
 
 PathLike = str | os.PathLike[str]
-_RUN_FILE = "run.db"
 
 
 def evaluate(
@@ -115,12 +115,12 @@ def _step_seconds(step: str | float) -> float:
 
 
 def run_folder(path: Path) -> Path | None:
-    if path.name == _RUN_FILE and path.is_file():
+    if path.name == RUN_FILE and path.is_file():
         return path.parent
-    if path.is_dir() and not (path / _RUN_FILE).is_file():
-        runs = sorted(found.parent for found in path.glob(f"*/{_RUN_FILE}"))
+    if path.is_dir() and not (path / RUN_FILE).is_file():
+        runs = sorted(found.parent for found in path.glob(f"*/{RUN_FILE}"))
         remedy = f"name one run, like '{runs[-1]}'" if runs else "name a run folder or a log file"
-        raise InputError(f"the folder '{path}' holds no {_RUN_FILE}; {remedy}")
+        raise InputError(f"the folder '{path}' holds no {RUN_FILE}; {remedy}")
     return path if path.is_dir() else None
 
 
@@ -179,7 +179,7 @@ def _given_folder(folder: Path, own_run: Path | None = None) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
     if not _is_writable(folder):
         raise InputError(f"cannot write to the folder '{folder}'; give another --out")
-    if (folder / _RUN_FILE).exists() and not (own_run and folder.samefile(own_run)):
+    if (folder / RUN_FILE).exists() and not (own_run and folder.samefile(own_run)):
         raise InputError(f"'{folder}' holds a run's own result; give another --out")
     return folder
 

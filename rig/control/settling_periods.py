@@ -1,10 +1,12 @@
 """Finds the steady periods of a finished log with the detector that a live run uses."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
+from rig.control.bands import Bands
 from rig.control.settling import Settling
 from rig.control.settling_history import Floats, moving_mean, scatter_of_means
 
@@ -41,15 +43,19 @@ def steady_periods(
     ]
 
 
-def first_acceptance(
-    time: Floats, signals: Mapping[str, Floats], detectors: Mapping[str, Settling]
-) -> float | None:
+class Watch(NamedTuple):
+    name: str
+    values: Floats
+    detector: Settling | Bands
+
+
+def first_acceptance(time: Floats, watches: Sequence[Watch]) -> float | None:
     """When all the detectors first agree, if each is fed its signal as in a live run."""
-    columns = [signals[name].tolist() for name in detectors]
-    for moment, *row in zip(time.tolist(), *columns, strict=True):
-        for detector, value in zip(detectors.values(), row, strict=True):
-            detector.add(moment, value)
-        if all(detector.verdict.steady for detector in detectors.values()):
+    detectors = [watch.detector for watch in watches]
+    for moment, *row in zip(time, *(watch.values for watch in watches), strict=True):
+        for detector, value in zip(detectors, row, strict=True):
+            detector.add(float(moment), float(value))
+        if all(detector.verdict.steady for detector in detectors):
             return float(moment)
     return None
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from rig.evaluation.figures import TIME, Figure
 from rig.record.dataset import Dataset
+from rig.spec.stamps import DAY
 from rig.spec.units import convert
 
-_DAY = 86400.0
 _INSTANT = 1e-3  # s
 
 
@@ -51,7 +51,7 @@ def against_clock(figure: Figure, record: Dataset) -> Figure:
     """The report's own time axis, with its shaded phases, is in real time."""
     if figure.x != TIME:
         return figure
-    size, name = (_DAY, "d") if np.ptp(record.time) > 5 * _DAY else (3600.0, "h")
+    size, name = (DAY, "d") if np.ptp(record.time) > 5 * DAY else (3600.0, "h")
     starts = [(phase.start, phase.name) for phase in record.phases if phase.end > phase.start]
     return replace(
         figure,

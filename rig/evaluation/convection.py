@@ -21,7 +21,14 @@ from rig.evaluation.operating_points import (
     sound_column,
 )
 from rig.evaluation.readings import PointReadings, Readings
-from rig.evaluation.streams import FluidKey, PowerSignal, Stream, Temperatures, TemperatureSignal
+from rig.evaluation.streams import (
+    FluidKey,
+    Length,
+    PowerSignal,
+    Stream,
+    Temperatures,
+    TemperatureSignal,
+)
 from rig.physics.correlations import CYLINDER, rayleigh_number
 from rig.physics.fluids import KELVIN, PROPERTIES, WATER
 from rig.spec.fields import ONE_OR_MORE, In
@@ -39,8 +46,8 @@ class Convection(Evaluation):
     surface: Temperatures
     ambient: TemperatureSignal
     fluid: FluidKey = WATER
-    diameter: Annotated[float, In("m", positive=True)]
-    length: Annotated[float, In("m", positive=True)]
+    diameter: Length
+    length: Length
     emissivity: Annotated[float, In("")] | None = None
     fit_above: Annotated[float, In("K", difference=True)] = 0.0
     correlations: Annotated[tuple[str, ...], ONE_OR_MORE] = tuple(CYLINDER)[:5]

@@ -94,7 +94,9 @@ class Emulation(Evaluation):
         if not turnover:
             return
         balance = (course.heat.sum() - taken) / turnover
-        found.add("balance", balance, "", "Energy balance, rig less model", main=True, show="%")
+        found.add(
+            "balance_share", balance, "", "Energy balance, rig less model", main=True, show="%"
+        )
         missed = np.abs(course.missed).sum() / turnover
         found.add("energy_error", missed, "", "Outlet error as a share of the heat", show="%")
         if abs(balance) > _WORTH_A_WARNING:

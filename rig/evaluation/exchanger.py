@@ -14,12 +14,11 @@ from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings, Row
 from rig.evaluation.operating_points import Doubts, add_power_law, add_verdict, sound_column
 from rig.evaluation.readings import PointReadings, Readings
-from rig.evaluation.streams import Signal, Stream, StreamState, signal_in
+from rig.evaluation.streams import Area, Signal, Stream, StreamState, signal_in
 from rig.physics.exchangers import Arrangement, conductance_for, log_mean
 from rig.spec.fields import In
 from rig.spec.plate_bar import Core, FilmLaw
 
-Area = Annotated[float, In("m2", positive=True)]
 _CORE_KEYS = {"fins", "solve_for", "fin_law", "channel_law", "known_film"}
 
 
@@ -92,8 +91,12 @@ class Exchanger(Evaluation):
         for name, side in sides.items():
             for end in (side.inlet, side.outlet):
                 doubts.strays(point, end.channels, states[name].inlet - states[name].outlet)
-            row.add(f"flow_{name}", states[name].mass_flow, "kg/s", f"{name.capitalize()} flow")
-            row.add(f"rate_{name}", states[name].capacity_rate, "W/K", f"Capacity rate, {name}")
+            row.add(
+                f"mass_flow_{name}", states[name].mass_flow, "kg/s", f"{name.capitalize()} flow"
+            )
+            row.add(
+                f"capacity_rate_{name}", states[name].capacity_rate, "W/K", f"Capacity rate, {name}"
+            )
         given, taken = hot.heat_rate, -cold.heat_rate
         duty = {"mean": (given + taken) / 2, "hot": given, "cold": taken}[self.duty]
         imbalance = 2 * (given - taken) / (given + taken)
@@ -143,7 +146,7 @@ class Exchanger(Evaluation):
         return ""
 
     def _add_pressure_laws(self, found: Findings) -> None:
-        by, unit = ("velocity", "m/s") if self.core else ("flow", "kg/s")
+        by, unit = ("velocity", "m/s") if self.core else ("mass_flow", "kg/s")
         for name in ("hot", "cold"):
             key = f"pressure_loss_{name}"
             x, y = found.column(f"{by}_{name}"), sound_column(found, key)

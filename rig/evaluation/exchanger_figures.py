@@ -50,7 +50,7 @@ def _levels(flow: Array) -> list[NDArray[np.intp]]:
 
 def _map(found: Findings) -> Figure:
     """UA against the flow that has more levels, with a series for each level of the other."""
-    flows = {side: found.column(f"flow_{side}") for side in ("cold", "hot")}
+    flows = {side: found.column(f"mass_flow_{side}") for side in ("cold", "hot")}
     along, family = sorted(flows, key=lambda side: -len(_levels(flows[side])))
     y, bars = found.column("UA"), found.error_bars("UA")
     traces = measured_traces(found, flows[along], "UA")
@@ -69,7 +69,9 @@ def _effectiveness(found: Findings, arrangement: Arrangement) -> Figure:
     units, ratios = found.column("NTU"), found.column("capacity_ratio")
     traces = measured_traces(found, units, "effectiveness")
     along = np.linspace(0.02, 1.3, 50) * np.nanmax(units)
-    hot_is_smaller = np.nanmean(found.column("rate_hot") - found.column("rate_cold")) < 0
+    hot_is_smaller = (
+        np.nanmean(found.column("capacity_rate_hot") - found.column("capacity_rate_cold")) < 0
+    )
     ends = dict.fromkeys(round(float(x), 2) for x in (np.nanmin(ratios), np.nanmax(ratios)))
     for colour, ratio in enumerate(ends, 1):
         rates = (1.0, 1 / max(ratio, 0.005))[:: 1 if hot_is_smaller else -1]

@@ -40,14 +40,14 @@ class Wilson(Model):
         """A side without an exponent must stay the same: take the most points at one flow."""
         usable = np.isfinite(sound_column(found, "UA"))
         for side in {"hot", "cold"} - set(self.exponents):
-            flow = found.column(f"flow_{side}")
+            flow = found.column(f"mass_flow_{side}")
             alike = (np.abs(flow / flow[:, None] - 1) < _SAME_FLOW) & usable
             usable = alike[alike.sum(axis=1).argmax()]
         return usable
 
     def add_to(self, found: Findings, areas: Mapping[str, float | None]) -> None:
         chosen = self._chosen(found)
-        flows = np.column_stack([found.column(f"flow_{side}") for side in self.exponents])
+        flows = np.column_stack([found.column(f"mass_flow_{side}") for side in self.exponents])
         terms = flows ** -np.array(list(self.exponents.values()))
         factors, errors = least_squares(terms[chosen], 1 / found.column("UA")[chosen])
         if obstacle := _obstacle(flows[chosen], terms[chosen]):
@@ -72,7 +72,7 @@ class Wilson(Model):
         chosen, rest = self._chosen(found), found["wilson_rest"].number
         total = 1 / found.column("UA")[chosen]
         bars = found.error_bars("UA")[chosen] * total**2
-        terms = {s: found.column(f"flow_{s}")[chosen] ** -n for s, n in self.exponents.items()}
+        terms = {s: found.column(f"mass_flow_{s}")[chosen] ** -n for s, n in self.exponents.items()}
         films = {side: found[f"wilson_{side}"].number * x for side, x in terms.items()}
         figures = []
         for side, x in terms.items():

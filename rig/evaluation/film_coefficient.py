@@ -21,7 +21,7 @@ from rig.evaluation.operating_points import (
     sound_column,
 )
 from rig.evaluation.readings import PointReadings, Readings
-from rig.evaluation.streams import Stream, StreamState, TemperatureSignal
+from rig.evaluation.streams import Area, Length, Stream, StreamState, TemperatureSignal
 from rig.physics.correlations import round_tube
 from rig.physics.exchangers import log_mean
 from rig.record.dataset import Array
@@ -33,9 +33,6 @@ _FEWEST_FOR_TREND = 4
 _SATURATED = 0.02  # the share of the inlet's difference from the wall that the outlet must keep
 _FALLING = -0.05  # an exponent of the flow below this is against theory
 
-_Length = Annotated[float, In("m", positive=True)]
-_Area = Annotated[float, In("m2", positive=True)]
-
 
 class FilmCoefficient(Evaluation):
     heading = "Film coefficient"
@@ -43,11 +40,11 @@ class FilmCoefficient(Evaluation):
     stream: Stream
     wall: TemperatureSignal
     wall_resistance: Annotated[float, In("K/W")] = 0.0
-    area: _Area
+    area: Area
     other_stream: Stream | None = None
     balance: Annotated[float, In("%", positive=True)] = 15.0
-    diameter: _Length | None = None
-    length: _Length | None = None
+    diameter: Length | None = None
+    length: Length | None = None
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -65,7 +62,7 @@ class FilmCoefficient(Evaluation):
             self._add_point(found.row(point.label), point, doubts)
         doubted = [doubts.about(point) for point in data.points]
         outliers = _outliers(
-            found.column("flow"), np.where(doubted, math.nan, found.column("alpha"))
+            found.column("mass_flow"), np.where(doubted, math.nan, found.column("alpha"))
         )
         for point, row, outlier in zip(data.points, found.points, outliers, strict=True):
             if outlier:
@@ -75,7 +72,7 @@ class FilmCoefficient(Evaluation):
             if "Re" in row and row["alpha_theory"].missing and not row["Re"].missing:
                 doubts.add(point, "no correlation holds at this Re and Pr, so there is no theory")
         doubts.tell(found)
-        flow, alpha = found.column("flow"), sound_column(found, "alpha")
+        flow, alpha = found.column("mass_flow"), sound_column(found, "alpha")
         add_power_law(found, "alpha", "α over the flow", flow, alpha, ("kg/s", _ALPHA))
         if np.isfinite(alpha).any():
             found.add("mean_alpha", float(np.nanmean(alpha)), _ALPHA, "Mean alpha", main=True)
@@ -103,7 +100,7 @@ class FilmCoefficient(Evaluation):
             alpha = math.nan
         elif last / first < _SATURATED:
             doubts.add(point, "the outlet all but reaches the wall's temperature; raise the flow")
-        row.add("flow", state.mass_flow, "kg/s", "Flow")
+        row.add("mass_flow", state.mass_flow, "kg/s", "Flow")
         row.add("rise", state.outlet - state.inlet, "K", "Rise")
         row.add("power", power, "W", "Power")
         row.add("wall_temperature", wall, "degC", "Wall")
@@ -134,7 +131,7 @@ class FilmCoefficient(Evaluation):
     def figures(self, data: Readings, found: Findings) -> list[Figure]:
         if not np.isfinite(found.column("alpha")).any():
             return []
-        flow, wall = found.column("flow"), found.column("wall_temperature")
+        flow, wall = found.column("mass_flow"), found.column("wall_temperature")
         by_flow = [*measured_traces(found, flow, "alpha"), *law_traces(found, "alpha", "α", "ṁ")]
         by_wall, axis = measured_traces(found, wall, "alpha"), f"α [{_ALPHA}]"
         figures = [

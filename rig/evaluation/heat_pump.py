@@ -1,6 +1,5 @@
 """A heat pump: heat, power and COP at rating points, and its cycling over time."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -11,14 +10,14 @@ from rig.evaluation import heat_pump_figures
 from rig.evaluation.base import Transient
 from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings, Row
+from rig.evaluation.heat_pump_cycling import cycling
 from rig.evaluation.readings import Readings
 from rig.evaluation.spells import spells
 from rig.evaluation.streams import PowerSignal, Source, Stream, TemperatureSignal
 from rig.physics.fluids import KELVIN
 from rig.physics.heat_pumps import PerformanceMap
-from rig.record.dataset import Span
+from rig.record.dataset import Array, Span
 from rig.spec.fields import ChannelName, In, Period
-from rig.spec.units import duration_text
 
 Moment = Annotated[float, In("s")]
 _DRIFT_BLOCK = 300.0  # s over which the temperature rise is averaged, to judge its drift
@@ -66,7 +65,9 @@ class HeatPump(Transient):
             self._add_map(data, found)
         elif spans := self.spans(data):
             self._add_energies(data, spans, found)
-            self._add_cycling(data.nominal, spans, found)
+            counted = data.nominal.reuse(self._cycling, tuple(spans))
+            found.values |= counted.values
+            found.warnings += counted.warnings
         return found
 
     def _state(self, source: Source) -> dict[str, Any]:
@@ -144,11 +145,11 @@ class HeatPump(Transient):
         fitted = PerformanceMap.fit(*_map_table(found)[:, chosen.usable], like=chosen.map)
         for name, worst in (("heat", chosen.heat_error), ("COP", chosen.cop_error)):
             label = f"Map's worst error in {name}"
-            found.add(f"map_{name.lower()}_error", worst, "", label, main=True, show="%")
+            found.add(f"map_{name}_error", worst, "", label, main=True, show="%")
         for (i, j), value in zip(fitted.heat_terms, fitted.heat_coefficients, strict=True):
             found.add(f"heat_x{i}y{j}", value, "W", f"Heat: {_term(x=i, y=j)}")
         for (i, _), value in zip(fitted.cop_terms, fitted.cop_coefficients, strict=True):
-            found.add(f"cop_z{i}", value, "", f"COP: {_term(z=i)}")
+            found.add(f"COP_z{i}", value, "", f"COP: {_term(z=i)}")
 
     def _idle(self, data: Readings, spans: list[Span]) -> Any:
         idle = np.ones(len(data.time), dtype=bool)
@@ -175,12 +176,12 @@ class HeatPump(Transient):
         )
         found.add("heat", heat + backup, "J", "Heat delivered", main=True)
         found.add("electricity", electricity + backup, "J", "Electricity", main=True)
-        factor = (heat + backup) / (electricity + backup)
+        doubt = _doubt("the record", heat + backup, electricity + backup, found)
+        factor = (heat + backup) / (electricity + backup) + doubt
         found.add("seasonal_factor", factor, "", "Seasonal factor", main=True)
-        found.add("cop", heat / electricity, "", "COP without back-up heater")
+        found.add("COP", heat / electricity + doubt, "", "COP without back-up heater")
         if self.backup_power:
             found.add("backup_electricity", backup, "J", "Of which back-up heater")
-        _check_plausible("the record", heat, found)
         if data is data.nominal and heat > 0:
             between = np.where(self._idle(data, spans), state["heat"], 0.0)
             share = sum(data.running(between, span).value for span in spans) / heat
@@ -190,43 +191,19 @@ class HeatPump(Transient):
                     "zero the two thermometers against each other, and check 'backup_power'"
                 )
 
-    def _runs(self, data: Readings, span: Span) -> list[Span]:
+    def _activity(self, data: Readings) -> tuple[Array, float]:
+        """The signal that shows the compressor running, and the level above which it does."""
         if self.running:
-            return spells(data, data.read(self.running, data.unit(self.running)), 0.0, span, "run")
+            return data.read(self.running, data.unit(self.running)), 0.0
         power = self.electric_power.read(data)
-        return spells(data, power, _RUNNING_SHARE * np.nanmax(power, initial=0.0), span, "run")
+        return power, _RUNNING_SHARE * np.nanmax(power, initial=0.0)
 
-    def _add_cycling(self, data: Readings, spans: list[Span], found: Findings) -> None:
-        by_span = [data.reuse(self._runs, span) for span in spans]
-        runs = [run for each in by_span for run in each]
-        total = sum(run.end - run.start for run in runs)
-        found.add("starts", len(runs), label="Starts", main=True)
-        found.add("run_time", float(total), "s", "Run time")
-        days = sum(span.end - span.start for span in spans) / 86400
-        found.add("starts_per_day", len(runs) / days, "", "Starts a day")
-        if not runs:
-            found.warn("the compressor never ran; check 'running' and 'electric_power'")
-            return
-        mean = total / len(runs)
-        found.add("run_per_start", mean, "s", "Run time per start", main=True)
-        rule = duration_text(self.least_run)
-        found.add("long_enough", mean >= self.least_run, label=f"At least {rule} per start")
-        if whole := [run.end - run.start for run in runs if run.complete]:
-            found.add("shortest_run", min(whole), "s", "Shortest run", main=True)
-            short = sum(length < self.least_run for length in whole)
-            found.add("short_runs", short, label=f"Runs under {rule}")
-        if pauses := [
-            later.start - earlier.end
-            for each in by_span
-            for earlier, later in itertools.pairwise(each)
-            if earlier.complete or later.complete
-        ]:
-            found.add("shortest_pause", min(pauses), "s", "Shortest pause")
-        if mean < self.least_run and whole:
-            found.warn(
-                f"the compressor runs {duration_text(mean)} per start, not {rule}; "
-                "use a larger tank or a wider thermostat band"
-            )
+    def _runs(self, data: Readings, span: Span) -> list[Span]:
+        return spells(data, *self._activity(data), span, "run")
+
+    def _cycling(self, data: Readings, spans: tuple[Span, ...]) -> Findings:
+        runs = {span: data.reuse(self._runs, span) for span in spans}
+        return cycling(data, self._activity(data)[0], runs, self.least_run)
 
     def figures(self, data: Readings, found: Findings) -> list[Figure]:
         if self._rates_points(data):
@@ -240,16 +217,15 @@ class HeatPump(Transient):
 
 
 def _describe(row: Row, state: dict[str, Any], found: Findings) -> None:
-    cop = state["heat"] / state["power"]
+    cop = state["heat"] / state["power"] + _doubt(row.label, state["heat"], state["power"], found)
     if "source" in state:
-        row.add("source", state["source"], "degC", "Source")
-    row.add("inlet", state["inlet"], "degC", "Inlet")
-    row.add("outlet", state["outlet"], "degC", "Outlet")
-    row.add("heat", state["heat"], "W", "Heat", main=True)
-    row.add("power", state["power"], "W", "Electric power", main=True)
-    row.add("cop", cop, "", "COP", main=True)
+        row.add("source_temperature", state["source"], "degC", "Source")
+    row.add("inlet_temperature", state["inlet"], "degC", "Inlet")
+    row.add("outlet_temperature", state["outlet"], "degC", "Outlet")
+    row.add("heating_power", state["heat"], "W", "Heat", main=True)
+    row.add("electric_power", state["power"], "W", "Electric power", main=True)
+    row.add("COP", cop, "", "COP", main=True)
     row.add("mass_flow", state["mass_flow"], "kg/s", "Mass flow")
-    _check_plausible(row.label, state["heat"], found)
     if "source" in state:
         share = cop * (state["outlet"] - state["source"]) / (state["outlet"] + KELVIN)
         row.add("carnot_share", share, "", "Share of Carnot's COP", show="%")
@@ -259,13 +235,31 @@ def _describe(row: Row, state: dict[str, Any], found: Findings) -> None:
             )
 
 
-def _check_plausible(label: str, heat: float, found: Findings) -> None:
+def _doubt(label: str, heat: float, electricity: float, found: Findings) -> float:
+    """NaN, with a warning, if these give no COP; otherwise zero."""
     if heat < 0:
         found.warn(f"{label}: the water loses heat; 'inlet' is where it enters the heat pump")
+    elif heat == 0:
+        found.warn(f"{label}: the water takes no heat; check the flow and the thermometers")
+    elif electricity <= 0:
+        found.warn(f"{label}: no electricity is used; check 'electric_power' and its sign")
+    else:
+        return 0.0
+    return np.nan
 
 
 def _map_table(found: Findings) -> Any:
-    return np.array([found.column(name) for name in ("source", "outlet", "heat", "power")])
+    return np.array(
+        [
+            found.column(name)
+            for name in (
+                "source_temperature",
+                "outlet_temperature",
+                "heating_power",
+                "electric_power",
+            )
+        ]
+    )
 
 
 def _term(**powers: int) -> str:

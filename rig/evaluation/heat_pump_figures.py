@@ -16,18 +16,25 @@ _LEVELS_APART = 5.0  # K: points are grouped by their outlet temperature, to the
 def rating(found: Findings, fitted: PerformanceMap | None) -> list[Figure]:
     if not found.points:
         return []
-    outlet, cop, bars = found.column("outlet"), found.column("cop"), found.error_bars("cop")
+    outlet, cop, bars = (
+        found.column("outlet_temperature"),
+        found.column("COP"),
+        found.error_bars("COP"),
+    )
     note = "Bars are expanded uncertainties." if np.isfinite(bars).any() else ""
-    if "source" not in found.points[0]:
+    if "source_temperature" not in found.points[0]:
         points = [Trace("measured", outlet, cop, "points", bars)]
         return [Figure("COP", "Outlet temperature [degC]", "COP [-]", points, note)]
-    source = found.column("source")
+    source = found.column("source_temperature")
     levels = np.round(outlet / _LEVELS_APART) * _LEVELS_APART
     heats: list[Trace] = []
     cops: list[Trace] = []
     for colour, level in enumerate(np.unique(levels[np.isfinite(levels)])):
         own, name = levels == level, f"outlet {level:g} °C"
-        heat, heat_bars = found.column("heat")[own] / 1e3, found.error_bars("heat")[own] / 1e3
+        heat, heat_bars = (
+            found.column("heating_power")[own] / 1e3,
+            found.error_bars("heating_power")[own] / 1e3,
+        )
         heats.append(Trace(name, source[own], heat, "points", heat_bars, colour=colour))
         cops.append(Trace(name, source[own], cop[own], "points", bars[own], colour=colour))
         if fitted:

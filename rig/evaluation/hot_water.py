@@ -6,27 +6,27 @@ from typing import Annotated
 import numpy as np
 
 from rig.evaluation.base import Transient
-from rig.evaluation.figures import TIME, Figure, Trace
+from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings, Row
+from rig.evaluation.hot_water_figures import draw_figures
 from rig.evaluation.readings import Readings
 from rig.evaluation.spells import spells
-from rig.evaluation.streams import PowerSignal, Stream, Temperatures
+from rig.evaluation.streams import PowerSignal, Stream, Temperatures, Volume
 from rig.evaluation.tapping import Draw, Profile
 from rig.record.dataset import Array, Span
 from rig.spec.fields import Celsius, In, Model, Text
+from rig.spec.stamps import DAY
 
-DAY = 86400.0
 MIXED, MIXED_RISE = 40.0, 30.0  # V40 is water at 40 degC, mixed from mains water at 10 degC
 _DENSITY = 1000.0  # for a fluid that states none
 _MET_WITHIN = 0.02  # of a draw's energy, since a reading more or less makes that much
 _WORTH_A_WARNING = 0.05
 _STANDBY_BIAS = 0.25  # heat over electricity: about a tenth of what a heat pump makes of it
-_AFTERMATH = 3 * 3600.0  # s after the last draw that a figure still shows
 
 
 class Tank(Model):
     temperatures: Temperatures
-    volume: Annotated[float, In("m3", positive=True)]
+    volume: Volume
 
 
 @dataclass(frozen=True)
@@ -84,15 +84,15 @@ class HotWater(Transient):
     def _add_draws(self, data: Readings, span: Span, found: Findings) -> None:
         draws = data.nominal.reuse(self._draws, span)
         # Draws that fell in a gap cannot be known of, so the whole span must be vouched for.
-        covered = data.integral(self.stream.flow.read(data.nominal), span, "the water drawn")
-        unknown = 0.0 if np.isfinite(covered) else np.nan
+        seen = data.covers(self.stream.flow.read(data.nominal), span, "the water drawn")
+        unknown = 0.0 if seen else np.nan
         matched = len(draws) == len(self.profile)
         if self.profile and not matched:
             found.warn(
                 f"the record has {len(draws)} draws and the profile {len(self.profile)}, so they "
                 "are not compared; check 'phase', 'from', 'to' and 'least_flow'"
             )
-        elif not draws:
+        elif seen and not draws:
             found.warn("no water was drawn; check the flow's unit, and 'least_flow'")
         for number, draw in enumerate(draws):
             asked = self.profile[number] if matched else None
@@ -102,7 +102,7 @@ class HotWater(Transient):
             row.add("start", draw.start - span.start, "s", "Start")
             row.add("duration", draw.end - draw.start, "s", "Duration")
             self._describe(row, data, _with_its_rise(data, draw, span), asked)
-        found.add("draws", len(draws), label="Draws", main=True)
+        found.add("draws", len(draws) if seen else None, label="Draws", main=True)
         totals = {"heat": "Heat drawn", "volume": "Volume drawn"}
         totals |= (
             {"useful_heat": "Useful heat", "shortfall": "Shortfall"} if matched and draws else {}
@@ -137,7 +137,12 @@ class HotWater(Transient):
         flowing &= nominal.volume_flow > self.least_flow
         row.add("volume", total(water.volume_flow, "the volume"), "m3", "Volume", show="l")
         row.add("heat", heat, "J", "Heat", show="kWh")
-        row.add("peak", np.fmax.reduce(water.outlet[flowing], initial=np.nan), "degC", "Peak")
+        row.add(
+            "peak_temperature",
+            np.fmax.reduce(water.outlet[flowing], initial=np.nan),
+            "degC",
+            "Peak",
+        )
         floor = self.reheat_to
         if asked:
             counts = (nominal.outlet >= asked.useful) & (nominal.volume_flow >= asked.flow)
@@ -170,10 +175,14 @@ class HotWater(Transient):
     def _stored(self, data: Readings, span: Span) -> float:
         """The rise of the tank's heat over the span."""
         assert self.tank
-        warmth = data.read(self.tank.temperatures, rows=data.rows(span))
-        if not len(known := warmth[np.isfinite(warmth)]):
+        rows, fluid = data.rows(span), self.stream.fluid
+        warmth = data.read(self.tank.temperatures, rows=rows)
+        good = np.isfinite(warmth)
+        time = data.time[rows][good]
+        if not len(time) or max(time[0] - span.start, span.end - time[-1]) > data.longest_gap:
+            data.warn(f"the tank's temperature is not known at both ends of {span.name}")
             return np.nan
-        first, last, fluid = known[0], known[-1], self.stream.fluid
+        first, last = warmth[good][[0, -1]]
         density = fluid.density((first + last) / 2) if "density" in fluid.properties else _DENSITY
         capacity = self.tank.volume * density * fluid.mean_heat_capacity(first, last)
         return np.float64(capacity * (last - first))
@@ -182,9 +191,11 @@ class HotWater(Transient):
         self, data: Readings, span: Span, standby: float | None, found: Findings
     ) -> None:
         heat = found["heat"].number
+        if heat < 0:
+            found.warn("the water leaves colder than it came; 'inlet' is the mains")
         if self.tank:
             change = self._stored(data, span)
-            found.add("stored_change", change, "J", "Change of the tank's heat", show="kWh")
+            found.add("stored_heat", change, "J", "Change of the tank's heat", show="kWh")
             if abs(change) > _WORTH_A_WARNING * abs(heat) > 0:
                 found.warn(
                     f"the tank's heat changes by {100 * change / heat:+.2g} % of the heat drawn, "
@@ -194,12 +205,16 @@ class HotWater(Transient):
             return
         electricity = self._electricity(data, span)
         found.add("electricity", electricity, "J", "Electricity", main=True, show="kWh")
-        found.add("cop", heat / electricity, "", "COP, heat over electricity", main=True)
+        if electricity <= 0:
+            found.warn("no electricity was used; check 'electric_power' and its sign")
+        if heat <= 0 or electricity <= 0:
+            electricity = np.nan
+        found.add("COP", heat / electricity, "", "COP, heat over electricity", main=True)
         if "useful_heat" in found:
             reheat = found["reheat"].number
             in_a_day = electricity + (DAY - (span.end - span.start)) * (standby or 0.0)
             cop = (found["useful_heat"].number + reheat) / (in_a_day + reheat)
-            found.add("profile_cop", cop, "", "COP of the profile, with reheat", main=True)
+            found.add("profile_COP", cop, "", "COP of the profile, with reheat", main=True)
 
     def _stage(self, data: Readings, key: str) -> Span | None:
         """A stage is left out in silence, unless its phase was named."""
@@ -211,7 +226,8 @@ class HotWater(Transient):
     def _add_heat_up(self, data: Readings, found: Findings) -> None:
         if not (span := self._stage(data, "heat_up")):
             return
-        found.add("heat_up_time", span.end - span.start, "s", "Heat-up time")
+        whole = span.complete and data.covers(data.filled(0.0), span, "the heat-up time")
+        found.add("heat_up_time", span.end - span.start if whole else None, "s", "Heat-up time")
         if self.tank:
             found.add("heat_up_heat", self._stored(data, span), "J", "Heat-up: heat stored")
         if self.electric_power:
@@ -241,8 +257,10 @@ class HotWater(Transient):
         )
         flowing = nominal.volume_flow > self.least_flow
         hot = flowing & (nominal.outlet >= MIXED)
-        spent = np.logical_or.accumulate(flowing & ~hot & np.logical_or.accumulate(hot))
+        cold = flowing & (nominal.outlet < MIXED)
+        spent = np.logical_or.accumulate(cold & np.logical_or.accumulate(hot))
         counted = water.volume_flow * (hot & ~spent)
+        counted[flowing & ~spent & np.isnan(nominal.outlet)] = np.nan
         volume, warmth, rise = (
             np.float64(data.vouch_for(window.running(np.where(counted == 0, 0.0, x)), span, "V40"))
             for x in (
@@ -251,7 +269,7 @@ class HotWater(Transient):
                 counted * (water.outlet - self.stream.inlet.read(window)),
             )
         )
-        found.add("v40", rise / MIXED_RISE, "m3", "Mixed water at 40 °C, V40", main=True, show="l")
+        found.add("V40", rise / MIXED_RISE, "m3", "Mixed water at 40 °C, V40", main=True, show="l")
         if volume:
             found.add("reference_temperature", warmth / volume, "degC", "Mean temperature of V40")
         if hot.any() and not spent.any():
@@ -260,29 +278,9 @@ class HotWater(Transient):
     def figures(self, data: Readings, found: Findings) -> list[Figure]:
         if not found.points:
             return []
+        temperatures = self.tank.temperatures if self.tank else ()
         span = self.spans(data)[-1]
-        starts = span.start + found.column("start")
-        rows = data.rows(replace(span, end=min(span.end, starts[-1] + _AFTERMATH)))
-        time, water = data.time[rows], self.stream.read(data)
-        traces = [Trace("heat drawn", time, -water.heat_rate[rows] / 1e3)]
-        if self.electric_power:
-            traces.append(Trace("electric power", time, self.electric_power.read(data)[rows] / 1e3))
-        if self.tank:
-            traces.append(Trace("tank", time, data.read(self.tank.temperatures)[rows], right=True))
-        traces.append(
-            Trace("peak of each draw", starts, found.column("peak"), "points", right=True)
-        )
-        course = Figure(
-            "The draws", TIME, "Power [kW]", traces, y_right="Temperature [degC]", stacked=True
-        )
-        hours = np.append(0.0, found.column("start") / 3600)
-        names = {"asked": "asked for", "useful_heat": "useful heat", "heat": "heat drawn"}
-        sums = [
-            Trace(name, hours, np.append(0.0, np.cumsum(found.column(key))) / 3.6e6, "steps")
-            for key, name in names.items()
-            if key in found.points[0]
-        ]
-        return [course, Figure("Heat drawn so far", "Time of the draw [h]", "Heat [kWh]", sums)]
+        return draw_figures(data, found, span, self.stream, self.electric_power, temperatures)
 
 
 def _outer_halves(time: Array, draw: Span, values: Array) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rig.record.dataset import Array, Span
 
@@ -32,6 +33,14 @@ def usual_longest_gap(time: Array) -> float:
     return max(_SHORTEST_GAP, _STEPS_IN_A_GAP * usual)
 
 
+def covered_steps(time: Array, longest_gap: float, gaps: Sequence[Span]) -> NDArray[np.bool_]:
+    """For each step between two readings, whether it is short and free of recorded gaps."""
+    covered = np.diff(time) <= longest_gap
+    for gap in gaps:
+        covered &= (time[1:] <= gap.start) | (time[:-1] >= gap.end)
+    return covered
+
+
 def integrate(
     time: Array, values: Array, span: Span, longest_gap: float, gaps: Sequence[Span] = ()
 ) -> Integral:
@@ -46,9 +55,7 @@ def integrate(
     if len(time) < 2:
         ends = np.array([span.start, span.end])
         return Integral(ends, np.zeros(2), span.end - span.start, 0, span.start)
-    covered = np.diff(time) <= longest_gap
-    for gap in gaps:
-        covered &= (time[1:] <= gap.start) | (time[:-1] >= gap.end)
+    covered = covered_steps(time, longest_gap, gaps)
     edges = np.clip(time, span.start, span.end)
     ends = np.interp([span.start, span.end], time, values)
     heights = np.where(time < span.start, ends[0], np.where(time > span.end, ends[1], values))

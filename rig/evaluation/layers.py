@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rig.evaluation.readings import MOST_LEFT_OUT, Readings
-from rig.record.dataset import Array, Span
+from rig.record.dataset import Array, Indices, Span
 
-Indices = NDArray[np.intp]
 THICKEST_LAYER = 0.04  # m: sensors closer than this are one layer, whose mean is its temperature
 
 

@@ -12,17 +12,13 @@ import numpy as np
 from rig.control.averaging import average
 from rig.evaluation.integrals import Integral, integrate, usual_longest_gap
 from rig.evaluation.sensor_errors import Rows, Shift
-from rig.record.dataset import Array, Dataset, Point, Span, Statistic
-from rig.spec.units import Unit, convert, duration_text
+from rig.record.dataset import Array, Dataset, Point, Span, Statistic, rows_between
+from rig.spec.units import COMMON_UNITS, Unit, convert, duration_text
 
 T = TypeVar("T")
 Channels = str | Sequence[str]
 ALL = slice(None)
 MOST_LEFT_OUT = 0.05  # an integral that lacks more of its time than this has no value
-
-
-def rows_between(time: Array, start: float, end: float) -> slice:
-    return slice(int(np.searchsorted(time, start)), int(np.searchsorted(time, end, side="right")))
 
 
 class _Statistics(Mapping[str, Statistic]):
@@ -59,6 +55,14 @@ def _in_unit(value: Any, own: Unit, wanted: Unit | str | None) -> Any:
     if own.is_temperature and not own.delta:
         return value if own.name == "degC" else convert(value, own, "degC")
     return value if own.factor == 1 else value * own.factor
+
+
+def si_name(own: Unit) -> str:
+    """The unit in which `Readings` gives a channel; empty if it has no common name."""
+    if own.is_temperature:
+        return "K" if own.delta else "degC"
+    factors = COMMON_UNITS.get(own.dimension, {})
+    return next((name for name, factor in factors.items() if factor == 1), "")
 
 
 class Readings:
@@ -175,6 +179,17 @@ class Readings:
             "evaluate the parts on either side, or set 'longest_gap' if nothing changed meanwhile"
         )
         return math.nan if spoilt else found.value
+
+    def covers(self, values: Array, span: Span, what: str) -> bool:
+        """Whether there are enough good readings to count or average. Warns like `integral`."""
+        return math.isfinite(self.integral(values, span, what))
+
+    def unbroken_parts(self, span: Span) -> list[Span]:
+        """The span, cut at each gap in the record."""
+        inside = [g for g in self.record.gaps if g.start < span.end and g.end > span.start]
+        starts = [span.start, *(gap.end for gap in inside)]
+        ends = [*(gap.start for gap in inside), span.end]
+        return [replace(span, start=a, end=b) for a, b in zip(starts, ends, strict=True) if a < b]
 
     def mean(self, values: Array, span: Span | None = None) -> float:
         """Weighted by time, over the part of the span that has readings."""

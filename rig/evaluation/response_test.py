@@ -21,13 +21,12 @@ from rig.evaluation.response_test_window import (
     find_heating,
     power_spread,
 )
-from rig.evaluation.streams import PowerSignal, Stream, Temperatures
+from rig.evaluation.streams import Length, PowerSignal, Stream, Temperatures
 from rig.physics.line_source import LineFit, LineSource
 from rig.record.dataset import Array
 from rig.spec.fields import Celsius, In
 from rig.spec.units import duration_text
 
-_Length = Annotated[float, In("m", positive=True)]
 _USUAL_LENGTH = 48 * 3600.0
 _SETTLED = _STEADY_POWER = 0.02
 _NO_FIT = LineFit(math.nan, math.nan, math.nan, math.nan)
@@ -39,8 +38,8 @@ class ResponseTest(Transient):
     stream: Stream | None = None
     temperature: Temperatures = ()
     power: PowerSignal | None = None
-    depth: _Length
-    radius: _Length
+    depth: Length
+    radius: Length
     ground_capacity: Annotated[float, In("J/(m3 K)", positive=True)]
     ground_temperature: Celsius | None = None
     # Copies with a shifted key share these, so that all of them fit the same rows.
@@ -83,6 +82,12 @@ class ResponseTest(Transient):
         except Rejected as reason:
             data.warn(f"the test is rejected: {reason}")
             return None
+        if data.record.zero_assumed and heating.origin == data.time[0] and heating.began_hot:
+            data.warn(
+                "the heater is on in the first row, and clock times do not tell since when; the "
+                "results hold only if it started there. Write time: {start: 10 h} for a log that "
+                "began that much later, or time: {start: 0 s} to confirm"
+            )
         try:
             check_power(data, heating)
             heating.first = choose_start(data, heating, self._source, self.start)
@@ -119,7 +124,7 @@ class ResponseTest(Transient):
         found.add("slope", fit.slope, "K", "Slope over ln t")
         if data is data.nominal:
             judged = self._judged[data] = Findings()
-            judged.add("residual", residuals.std(), "K", "R.m.s. residual")
+            judged.add("rms_residual", residuals.std(), "K", "R.m.s. residual")
             self._judge(judged, heating, fit)
         found.values |= self._judged[data.nominal].values
         found.warnings += self._judged[data.nominal].warnings

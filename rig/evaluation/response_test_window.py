@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rig.evaluation.layers import Indices
 from rig.evaluation.readings import Readings
 from rig.physics.line_source import LineSource
-from rig.record.dataset import Array, Span
+from rig.record.dataset import Array, Indices, Span
 from rig.spec.units import duration_text
 
 _FEWEST_ROWS = 10
@@ -34,6 +33,7 @@ class Heating:
     power: Array
     before: Indices  # good rows just before the origin
     rested: bool  # there are enough of those
+    began_hot: bool  # no reading without power comes before the heat
     first: int | None = None  # where the fit starts; None if the test is rejected
 
     def conductivity(self, source: LineSource, rows: slice, *, exact: bool = False) -> float:
@@ -71,7 +71,9 @@ def find_heating(
     before = np.flatnonzero(good & (data.time >= origin - _RESTING) & (data.time <= origin))
     rested = len(before) > 1 and bool(np.ptp(data.time[before]) >= _RESTING / 2)
     time = data.time[rows] - origin
-    return Heating(origin, rows, time, temperature[rows], power[rows], before, rested)
+    return Heating(
+        origin, rows, time, temperature[rows], power[rows], before, rested, not len(idle)
+    )
 
 
 def check_power(data: Readings, heating: Heating) -> None:

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rig.evaluation.readings import rows_between
-from rig.record.dataset import Array, Dataset, Point
+from rig.record.dataset import Array, Dataset, Point, rows_between
 
 _BLOCKS = 20
 

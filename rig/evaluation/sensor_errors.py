@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from rig.evaluation.noise import Noise, measure_noise
 from rig.record.dataset import Array, Dataset, Point, Zero
 from rig.spec.accuracy import Error, channel_errors, device_errors
 from rig.spec.expressions import Expression, expression
+from rig.spec.units import convert
 
 Rows = Any  # whatever indexes an array
 _FORMULA_ROWS = 400  # a formula's response to an error is worked out at so many instants
@@ -35,7 +37,7 @@ class ErrorModel:
         self.stated = {name for cause in self.causes for name in cause.sensors}
         self._formulas: dict[str, Expression | None] = {}
         self._sensors: dict[str, frozenset[str]] = {}
-        self._noise: dict[str, float] = {}
+        self._noise: dict[str, Noise] = {}
         self._levels: dict[tuple[float, str], float] = {}
 
     def _sensor_causes(self) -> Iterable[Cause]:
@@ -92,18 +94,26 @@ class ErrorModel:
                 lacking.add(name)
         return [name for name in self.record.columns if name in lacking]
 
-    def noise(self, name: str) -> float:
-        """The standard deviation of a series' white noise, from second differences.
+    def beyond_their_class(self) -> list[str]:
+        """A warning for each class that some sensors read outside of."""
+        beyond: dict[str, list[str]] = {}
+        for name, error in (pair for cause in self.causes for pair in cause.sensors.items()):
+            own, values = self.record.columns[name].unit, self.record.values[name]
+            if not error.holds or own.delta:
+                continue
+            low, high = (convert(float(end), "degC", own) for end in error.holds)
+            if (values < low).any() or (values > high).any():
+                defined = f"{error.holds[0]} to {error.holds[1]} degC, where '{error.text}'"
+                beyond.setdefault(defined, []).append(name)
+        return [
+            f"{', '.join(names)} read outside {defined} is defined, so the uncertainty may be "
+            "larger; write a limit from the sensor's data sheet"
+            for defined, names in beyond.items()
+        ]
 
-        The largest tenth is left out, so that steps do not count; 0.623 makes up for that.
-        """
+    def noise(self, name: str) -> Noise:
         if name not in self._noise:
-            squares = np.diff(self.record.values[name], 2) ** 2
-            squares = squares[np.isfinite(squares)]
-            squares = squares[:: max(len(squares) // 5000, 1)]
-            kept = int(0.9 * len(squares))
-            level = float(np.partition(squares, kept)[:kept].mean()) if kept > 8 else 0.0
-            self._noise[name] = math.sqrt(level / 0.623 / 6)
+            self._noise[name] = measure_noise(self.record.values[name])
         return self._noise[name]
 
     def level(self, zero: Zero, name: str) -> float:

@@ -1,24 +1,28 @@
 """When a live `steady` step would have gone on, and the steady periods of a record."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Self
 
+import numpy as np
 from pydantic import Field, ValidationInfo, model_validator
 
 from rig.control.averaging import average
+from rig.control.bands import Bands
 from rig.control.settling import Settling
 from rig.control.settling_periods import Period as Interval
-from rig.control.settling_periods import first_acceptance, steady_periods
+from rig.control.settling_periods import Watch, first_acceptance, steady_periods
 from rig.evaluation import TIME, Figure, Findings, Readings, Row, Trace, Transient
-from rig.evaluation.readings import rows_between
-from rig.record.dataset import Point, Span
+from rig.evaluation.readings import si_name
+from rig.record.dataset import Point, Span, rows_between
 from rig.record.derived import DEFAULT_SLOWEST
 from rig.spec.fields import Amount, Period, Seconds, scope_of
 from rig.spec.observations import read_tolerance
 from rig.spec.scope import Scope
+from rig.spec.step_keys import BandKeys
 from rig.spec.steps import Tolerance
-from rig.spec.units import COMMON_UNITS, Unit, duration_text
+from rig.spec.units import duration_text
 
 _MOST_FIGURES = 8
 
@@ -33,25 +37,37 @@ class _Search:
 class Steady(Transient):
     heading = "Steady state"
 
-    within: Annotated[dict[str, Amount], Field(min_length=1)]
+    within: dict[str, Amount] = Field(default_factory=dict)
+    bands: dict[str, BandKeys] = Field(default_factory=dict)
+    window: Period | None = None
     slowest: Period | None = None
     shortest: Seconds = 0.0
 
     @model_validator(mode="after")
     def _tolerances_fit(self, info: ValidationInfo) -> Self:
-        self._tolerances(scope_of(info))
+        if not self.within and not self.bands:
+            raise ValueError("no channel is named; add 'within: {t_out: 0.05 K}'")
+        if bool(self.bands) != (self.window is not None):
+            raise ValueError("'bands' and 'window' go together; write both, or 'within' alone")
+        for name, band in self.bands.items():
+            if not band.mean and not band.single:
+                raise ValueError(f"'{name}' has no band; add 'mean' or 'single'")
+        self._channels(scope_of(info))
         return self
 
     def evaluate(self, data: Readings) -> Findings:
         found = Findings()
-        searches = [data.nominal.reuse(self._search, span) for span in self.spans(data)]
+        parts = [part for span in self.spans(data) for part in data.unbroken_parts(span)]
+        searches = [data.nominal.reuse(self._search, part) for part in parts]
         periods = [period for search in searches for period in search.periods]
         accepted = next((s.accepted_at for s in searches if s.accepted_at is not None), None)
         if accepted is None and searches:
+            slowest = duration_text(self._slowest(data))
             found.warn(
                 f"a 'steady' step would never have gone on ({'; '.join(searches[-1].obstacles)}); "
-                "widen the tolerance, or shorten 'slowest' if the rig is faster than "
-                f"{duration_text(self._slowest(data))}"
+                "widen the tolerance"
+                + f", or shorten 'slowest' if the rig is faster than {slowest}"
+                * bool(self.within)
             )
         elif not periods:
             found.warn("no steady period is long enough to be a point; check 'shortest'")
@@ -59,7 +75,7 @@ class Steady(Transient):
         found.add("periods", len(periods), label="Steady periods", main=True)
         found.add("steady_time", math.fsum(b - a for a, b in periods), "s", "Steady in all")
         points = [Point(*period, {}, f"period {n}") for n, period in enumerate(periods, 1)]
-        names = list(self._tolerances(data.record.scope))
+        names = self._channels(data.record.scope)
         for point in points:
             _describe(found.row(point.label), point, names, data)
         found.hand_on(points)
@@ -69,7 +85,7 @@ class Steady(Transient):
         accepted = found["accepted_at"]
         marks = [] if accepted.missing else [(accepted.number, "first accepted")]
         figures = []
-        for name in list(self._tolerances(data.record.scope))[:_MOST_FIGURES]:
+        for name in self._channels(data.record.scope)[:_MOST_FIGURES]:
             own = data.unit(name)
             values = data.read(name, own)
             steady = data.filled(math.nan)
@@ -84,39 +100,66 @@ class Steady(Transient):
     def _slowest(self, data: Readings) -> float:
         return self.slowest or data.record.slowest or DEFAULT_SLOWEST
 
-    def _tolerances(self, scope: Scope) -> dict[str, Tolerance]:
-        return {
-            member: read_tolerance(amount, own)
-            for name, amount in self.within.items()
+    def _tolerances(self, scope: Scope) -> list[tuple[str, str, Tolerance]]:
+        """Each channel with the kind of its test (within, mean or single) and its tolerance."""
+        written = [(name, "within", amount) for name, amount in self.within.items()]
+        written += [(n, kind, b) for n, band in self.bands.items() for kind, b in band if b]
+        return [
+            (member, kind, read_tolerance(amount, own))
+            for name, kind, amount in written
             for member in scope.members(name)
             if (own := scope.units[member])
-        }
+        ]
+
+    def _channels(self, scope: Scope) -> list[str]:
+        return list(dict.fromkeys(name for name, _, _ in self._tolerances(scope)))
+
+    def _watches(self, data: Readings, rows: slice, *, bands_only: bool = False) -> list[Watch]:
+        watches = []
+        for name, kind, limit in self._tolerances(data.record.scope):
+            values = data.read(name, data.unit(name), rows)
+            if kind != "within":
+                mean, single = (limit.amount, None) if kind == "mean" else (None, limit.amount)
+                scaled = np.log(np.abs(values) + 1e-300) if limit.relative else values
+                watches.append(Watch(name, scaled, Bands(self.window or 0.0, mean, single)))
+            elif not bands_only:
+                detector = Settling(limit.amount, self._slowest(data), relative=limit.relative)
+                watches.append(Watch(name, values, detector))
+        return watches
 
     def _search(self, data: Readings, span: Span) -> _Search:
-        rows, limits = data.rows(span), self._tolerances(data.record.scope)
-        time = data.time[rows]
-        signals = {name: data.read(name, data.unit(name), rows) for name in limits}
-        detectors = {
-            name: Settling(limit.amount, self._slowest(data), relative=limit.relative)
-            for name, limit in limits.items()
-        }
-        accepted_at = first_acceptance(time, signals, detectors)
-        periods = steady_periods(
-            time,
-            signals,
+        rows = data.rows(span)
+        watches = self._watches(data, rows)
+        accepted_at = first_acceptance(data.time[rows], watches)
+        verdicts = [(watch.name, watch.detector.verdict) for watch in watches]
+        periods = self._settled(data, rows) if self.within else [(span.start, span.end)]
+        if self.window:
+            periods = [each for period in periods for each in self._windows(data, *period)]
+        return _Search(
+            accepted_at,
+            list(dict.fromkeys(f"{name}: {v.reason}" for name, v in verdicts if not v.steady)),
+            [(start, end) for start, end in periods if end - start >= self.shortest],
+        )
+
+    def _settled(self, data: Readings, rows: slice) -> list[Interval]:
+        limits = {n: t for n, kind, t in self._tolerances(data.record.scope) if kind == "within"}
+        return steady_periods(
+            data.time[rows],
+            {name: data.read(name, data.unit(name), rows) for name in limits},
             {name: limit.amount for name, limit in limits.items()},
             self._slowest(data),
             [name for name, limit in limits.items() if limit.relative],
         )
-        return _Search(
-            accepted_at,
-            [
-                f"{name}: {d.verdict.reason}"
-                for name, d in detectors.items()
-                if not d.verdict.steady
-            ],
-            [(start, end) for start, end in periods if end - start >= self.shortest],
-        )
+
+    def _windows(self, data: Readings, start: float, end: float) -> Iterator[Interval]:
+        """One window after another that keeps within the bands."""
+        while True:
+            rows = rows_between(data.time, start, end)
+            closed = first_acceptance(data.time[rows], self._watches(data, rows, bands_only=True))
+            if closed is None:
+                return
+            yield closed - (self.window or 0.0), closed
+            start = closed
 
 
 def _describe(row: Row, point: Point, names: list[str], data: Readings) -> None:
@@ -125,14 +168,6 @@ def _describe(row: Row, point: Point, names: list[str], data: Readings) -> None:
     rows = rows_between(data.time, point.start, point.end)
     for name in names:
         own = data.unit(name)
-        unit = _si_name(own)
+        unit = si_name(own)
         mean = average(data.read(name, None if unit else own, rows))
         row.add(f"mean_{name}", mean.mean, unit or own.name, name, show=own.name, u_a=mean.u)
-
-
-def _si_name(own: Unit) -> str:
-    """The unit in which `Readings` gives a channel; empty if it has no common name."""
-    if own.is_temperature:
-        return "K" if own.delta else "degC"
-    factors = COMMON_UNITS.get(own.dimension, {})
-    return next((name for name, factor in factors.items() if factor == 1), "")

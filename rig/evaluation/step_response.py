@@ -10,9 +10,10 @@ from pydantic import ValidationInfo, model_validator
 from rig.control.identification import Fit, fit_lag_delay
 from rig.control.tuning import simc
 from rig.evaluation import TIME, Figure, Findings, Readings, Row, Trace, Transient
+from rig.evaluation.readings import si_name
 from rig.record.dataset import Span
 from rig.spec.fields import Amount, ChannelName, scope_of
-from rig.spec.units import Unit
+from rig.spec.units import Unit, duration_text
 
 _MOST_PULSES, _BLOCKS = 100, 50
 
@@ -39,7 +40,7 @@ class StepResponse(Transient):
         return self
 
     def evaluate(self, data: Readings) -> Findings:
-        found, spans = Findings(), self.spans(data)
+        found, spans = Findings(), data.nominal.reuse(self._known_spans)
         for span in spans:
             where = f"{span.name}: " if self.phase else ""
             try:
@@ -60,7 +61,7 @@ class StepResponse(Transient):
 
     def figures(self, data: Readings, found: Findings) -> list[Figure]:
         figures = []
-        for span in self.spans(data):
+        for span in data.reuse(self._known_spans):
             try:
                 fit = self._fit(data, span, data.reuse(self._began_at_rest, span))
             except ValueError:
@@ -75,6 +76,20 @@ class StepResponse(Transient):
             )
             figures.append(fit_figure(fit, self.measure, data.unit(self.measure), drive, driven))
         return figures
+
+    def _known_spans(self, data: Readings) -> list[Span]:
+        """Each span up to the drive's first gap, after which the response has no known cause."""
+        drive, spans = data.read(self.drive), []
+        for span in self.spans(data):
+            until = data.running(drive, span).unbroken_until
+            if span.end - until > data.longest_gap and until > span.start:
+                data.warn(
+                    f"'{self.drive}' is not known after {duration_text(until - span.start)} of "
+                    f"{span.name}, so the fit ends there; set 'longest_gap' if the drive was held"
+                )
+                span = replace(span, end=until)
+            spans.append(span)
+        return spans
 
     def _fit(self, data: Readings, span: Span, at_rest: bool) -> Fit:
         rows, own, driven = data.rows(span), data.unit(self.measure), data.unit(self.drive)
@@ -99,26 +114,48 @@ class StepResponse(Transient):
         return not (drifting.rms < resting.rms / 2 and drifting.levels_off)
 
     def _add(self, row: Row, fit: Fit | None, data: Readings) -> None:
-        own, driven = data.unit(self.measure), data.unit(self.drive).name
-        step, scale = ("K", own.factor) if own.is_temperature else (own.name, 1.0)
-        per_drive = ratio(step, driven)
+        own, driven = data.unit(self.measure), data.unit(self.drive)
+        (step, size), (push, strength) = _si_change(own), _si_change(driven)
+        per_drive, scale = ratio(step, push), size / strength
+        # A loop takes its gain in the channels' units, so people are shown those.
+        effect, cause = ("K" if each.is_temperature else each.name for each in (own, driven))
         if fit is None or not fit.responds:
             for name, unit in (("gain", per_drive), ("time_constant", "s"), ("dead_time", "s")):
                 row.add(name, None, unit, main=True)
             return
         model, u = fit.model, fit.u
         gain, lag = (model.gain * scale, model.lag) if fit.levels_off else (None, None)
-        row.add("gain", gain, per_drive, "Gain", main=True, u_a=u.gain * scale)
+        row.add(
+            "gain",
+            gain,
+            per_drive,
+            "Gain",
+            main=True,
+            show=ratio(effect, cause),
+            u_a=u.gain * scale,
+        )
         row.add("time_constant", lag, "s", "Time constant", main=True, show="s", u_a=u.lag)
         row.add("dead_time", model.delay, "s", "Dead time", show="s", u_a=u.delay)
         row.add("slope", model.gain * scale / model.lag, ratio(per_drive, "s"), "Steepest slope")
-        row.add("rms", fit.rms * scale, step, "R.m.s. residual")
+        row.add("rms_residual", fit.rms * size, step, "R.m.s. residual", show=effect)
         row.add("misfit", fit.misfit, "", "Misfit", show="%")
         row.add("good_fit", fit.flaw is None, label="Good fit")
         if fit.flaw is None:
             gains = simc(fit.cautious(float(np.median(np.diff(np.unique(fit.time))))))
-            row.add("pi_gain", abs(gains.gain) / scale, ratio(driven, step), "Proposed gain")
+            row.add(
+                "pi_gain",
+                abs(gains.gain) / scale,
+                ratio(push, step),
+                "Proposed gain",
+                show=ratio(cause, effect),
+            )
             row.add("pi_integral", gains.integral, "s", "Proposed integral time", show="s")
+
+
+def _si_change(own: Unit) -> tuple[str, float]:
+    """The SI unit of a change, and its size in that. Per cent stay, as they have no dimension."""
+    name = si_name(own.difference() if own.is_temperature else own) if any(own.dimension) else ""
+    return (name, own.factor) if name else (own.name, 1.0)
 
 
 def ratio(top: str, bottom: str) -> str:

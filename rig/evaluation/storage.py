@@ -2,26 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Literal
 
 import numpy as np
-from pydantic import Field, model_validator
 
-from rig.evaluation.base import Transient
 from rig.evaluation.figures import Figure
 from rig.evaluation.findings import Findings, Row
 from rig.evaluation.integrals import Integral
-from rig.evaluation.layers import THICKEST_LAYER, Indices, Layers, find_layers
-from rig.evaluation.readings import Readings, Window
+from rig.evaluation.layers import THICKEST_LAYER, Layers, find_layers
+from rig.evaluation.readings import MOST_LEFT_OUT, Readings, Window
 from rig.evaluation.storage_cycle import Stage, add_cycle, add_standing_loss
 from rig.evaluation.storage_figures import storage_figures
-from rig.evaluation.streams import PowerSignal, Stream, Temperatures, TemperatureSignal
-from rig.physics.fluids import WATER
-from rig.record.dataset import Array, Span
-from rig.spec.fields import ONE_OR_MORE, Celsius, In, Text
+from rig.evaluation.store import Store
+from rig.record.dataset import Array, Indices, Span
 
-PhaseNames = Annotated[tuple[Text, ...], ONE_OR_MORE]
-SpecificHeat = Annotated[float, In("J/(kg K)", positive=True)]
 Role = Literal["charge", "rest", "discharge", "any"]
 _ROLES: tuple[Role, ...] = ("charge", "rest", "discharge")
 _MOST_BACKWARDS = 0.05  # of the flow; less is a meter's noise
@@ -35,52 +29,8 @@ class _Plan:
     rows: Indices  # by span and instant
 
 
-class Storage(Transient):
+class Storage(Store):
     heading = "Heat storage"
-
-    stream: Stream | None = None
-    power: PowerSignal | None = None
-    scale: Annotated[float, Field(gt=0)] = 1.0
-    temperatures: Temperatures = ()
-    ambient: TemperatureSignal | None = None
-    volume: Annotated[float, In("m3", positive=True)] | None = None
-    mass: Annotated[float, In("kg", positive=True)] | None = None
-    heat_capacity: Annotated[float, In("J/K", positive=True)] | None = None
-    loss_coefficient: Annotated[float, In("W/K", positive=True)] | None = None
-    charge: PhaseNames = ("charge",)
-    rest: PhaseNames = ("rest", "hold")
-    discharge: PhaseNames = ("discharge",)
-    melting_point: Celsius | None = None
-    plateau_band: Annotated[float, In("K", difference=True, positive=True)] = 0.5
-    latent_heat: Annotated[float, In("J/kg", positive=True)] | None = None
-    solid_heat_capacity: SpecificHeat | None = None
-    liquid_heat_capacity: SpecificHeat | None = None
-
-    @model_validator(mode="after")
-    def _is_complete(self) -> Self:
-        if self.stream and self.power:
-            raise ValueError("the heat comes from 'stream' or from 'power'; remove one")
-        if not (self.stream or self.power or (self.temperatures and self.ambient)):
-            raise ValueError(
-                "add 'stream' or 'power', or for a standing loss 'temperatures' and 'ambient'"
-            )
-        if self.volume and (self.mass or self.melting_point is not None):
-            raise ValueError(
-                "'volume' is for a tank of fluid whose mass is not given; write 'mass' only"
-            )
-        material = (self.solid_heat_capacity, self.liquid_heat_capacity, self.mass)
-        if (self.latent_heat or any(material[:2])) and not (
-            all(material) and self.melting_point is not None
-        ):
-            raise ValueError(
-                "a melting material needs 'melting_point', 'mass', 'solid_heat_capacity' and "
-                "'liquid_heat_capacity'; add those that are missing"
-            )
-        if self.melting_point is not None and not (self.stream or self.temperatures):
-            raise ValueError("a plateau is found from 'temperatures' or 'stream'; add one")
-        if self.stream and self.volume:
-            self.stream.fluid.require("density")
-        return self
 
     def _spans(self, data: Readings, names: list[str]) -> list[Span]:
         phases = data.record.phases
@@ -130,7 +80,7 @@ class Storage(Transient):
         if self.stream:
             return self.scale * np.asarray(self.stream.read(window).heat_rate)
         power = self.power.read(window) if self.power else window.filled(math.nan)
-        return self.scale * np.asarray(power)
+        return np.asarray(self.scale * power)
 
     def _passed(self, data: Readings, span: Span) -> Integral:
         return data.within(span).running(data.reuse(self._heat_rate, span))
@@ -152,33 +102,17 @@ class Storage(Transient):
         return gained, gained - net
 
     def _mean_ambient(self, data: Readings, span: Span) -> float:
-        return data.mean(self.ambient.read(data), span) if self.ambient else math.nan
-
-    def _sensible(self, first: float, last: float) -> float:
-        """The heat that takes the store from one temperature to another, but for melting."""
-        fluid = self.stream.fluid if self.stream else WATER
-        own = (self.heat_capacity or math.nan) * (last - first)
-        if self.mass and self.solid_heat_capacity and self.liquid_heat_capacity:
-            above = np.array([first, last]) - (self.melting_point or 0.0)
-            each = above * np.where(above > 0, self.liquid_heat_capacity, self.solid_heat_capacity)
-            return float(self.mass * (each[1] - each[0]) + (own if self.heat_capacity else 0))
-        if self.heat_capacity or self.melting_point is not None or not (self.mass or self.volume):
-            return own
-        mass = self.mass or self.volume * fluid.density((first + last) / 2)
-        return float(mass * fluid.mean_heat_capacity(first, last) * (last - first))
-
-    def _stored(self, first: float, last: float) -> float:
-        """NaN if the store is on its plateau, where nobody knows how much is molten."""
-        if self.melting_point is None:
-            return self._sensible(first, last)
-        if (
-            min(abs(first - self.melting_point), abs(last - self.melting_point))
-            <= self.plateau_band
-        ):
+        if not self.ambient:
             return math.nan
-        melted = int(last > self.melting_point) - int(first > self.melting_point)
-        latent = melted * (self.mass or math.nan) * (self.latent_heat or math.nan) if melted else 0
-        return self._sensible(first, last) + latent
+        window = data.within(span)
+        found = window.running(self.ambient.read(window))
+        # A gap of the whole record is warned of elsewhere; here only the sensor is judged.
+        recorded = span.end - span.start - window.running(window.filled(0.0)).left_out
+        seen = span.end - span.start - found.left_out
+        if seen > 0 and seen >= (1 - MOST_LEFT_OUT) * recorded:
+            return found.value / seen
+        data.warn(f"the ambient sensor failed during {span.name}, so the losses cannot be had")
+        return math.nan
 
     def _stages(self, data: Readings, plan: _Plan) -> list[Stage]:
         shape = (len(plan.spans), _INSTANTS)
@@ -212,6 +146,8 @@ class Storage(Transient):
         if rests and self.temperatures and self.ambient:
             measured = add_standing_loss(standing, data, rests, sized)
             loss = self.loss_coefficient or measured
+        if not self.ambient:
+            loss = math.nan
         if flowing and (self.stream or self.power):
             overall = self._stored(stages[0].temperature[0], stages[-1].temperature[-1])
             cold = data.nominal.reuse(self._stores_cold, flowing[0].span)
@@ -250,8 +186,8 @@ class Storage(Transient):
         rate, span = data.reuse(self._heat_rate, stage.span), stage.span
         window = data.within(span)
         on_plateau, level = data.nominal.reuse(self._plateau, span), self._level(window)
-        lasted = np.float64(window.running(on_plateau).value)
-        passed = window.running(on_plateau * rate).value + 0 * stage.heat
+        lasted = np.float64(data.vouch_for(window.running(on_plateau), span, "the plateau"))
+        passed = window.running(on_plateau * rate).value + 0 * (stage.heat + lasted)
         if not lasted:
             data.warn(f"the store was never near its melting point in {span.name}")
         mean = window.running(on_plateau * level).value / lasted
@@ -273,7 +209,7 @@ class Storage(Transient):
         return window.read(self.temperatures)
 
     def _plateau(self, data: Readings, span: Span) -> Array:
-        """1 for each row on the plateau, and 0 for the others."""
+        """1 for each row on the plateau, 0 for those off it, and NaN for bad readings."""
         window = data.within(span)
         level, centre = self._level(window), self.melting_point or 0.0
         if not self.temperatures:
@@ -281,7 +217,8 @@ class Storage(Transient):
             grown = data.reuse(self._passed, span)
             half = grown.time[np.argmax(np.abs(grown.running) >= abs(grown.value) / 2)]
             centre = float(np.interp(half, window.time, level))
-        return (np.abs(level - centre) <= self.plateau_band).astype(float)
+        distance = np.abs(level - centre)
+        return np.where(np.isnan(distance), math.nan, distance <= self.plateau_band)
 
     def figures(self, data: Readings, found: Findings) -> list[Figure]:
         plan = data.reuse(self._plan)

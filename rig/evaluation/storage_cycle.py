@@ -41,9 +41,11 @@ class Stage:
         return np.float64(self.temperature[-1] - self.temperature[0])
 
     def lost(self, coefficient: float) -> float:
-        """The heat that went to the ambient meanwhile; none if that is not known."""
+        """The heat that went to the ambient meanwhile; none if no coefficient is known."""
+        if math.isnan(coefficient):
+            return 0.0
         excess = self.temperature[np.isfinite(self.temperature)].mean() - self.ambient
-        return float(np.nan_to_num(coefficient * excess * self.duration))
+        return float(coefficient * excess * self.duration)
 
 
 def add_standing_loss(
@@ -51,7 +53,7 @@ def add_standing_loss(
 ) -> float:
     """From the longest rest. Returns the loss coefficient."""
     rest = max(rests, key=lambda stage: stage.duration)
-    if any(gap.start < rest.span.end and gap.end > rest.span.start for gap in data.record.gaps):
+    if data.unbroken_parts(rest.span) != [rest.span]:
         found.warn(f"{rest.span.name} has a gap; the loss holds only if the store stood meanwhile")
     excess = rest.temperature - rest.ambient
     decay = np.log(excess[0] / excess[-1])
@@ -92,31 +94,43 @@ def add_cycle(
     found.add("heat", heat_in - heat_out, "J", "Net heat into the store", main=not is_cycle)
     found.add("heat_in", heat_in, "J", "Heat in", main=bool(is_cycle))
     found.add("heat_out", heat_out, "J", "Heat out", main=bool(is_cycle))
+    finished = all(stage.span.complete for stage in flowing)
     if is_cycle:
         if flowing[0].role == "discharge":
             cold = not cold
         given, taken = (heat_out, heat_in) if cold else (heat_in, heat_out)
-        found.add("efficiency", taken / given, "", "Efficiency", main=True, show="%")
-        _judge_cycle(found, stages, given, taken, -stored if cold else stored)
-    if discharges := [abs(stage.heat) for stage in flowing if stage.role == "discharge"]:
-        found.add("capacity", sum(discharges) / len(discharges), "J", "Usable capacity")
+        _add_efficiency(found, stages, given, taken, -stored if cold else stored, finished)
+    if discharges := [stage for stage in flowing if stage.role == "discharge"]:
+        whole = [abs(stage.heat) for stage in discharges if stage.span.complete]
+        found.add("capacity", sum(whole) / len(whole) if whole else None, "J", "Usable capacity")
     _add_balance(found, flowing, loss, turnover)
 
 
-def _judge_cycle(
-    found: Findings, stages: Sequence[Stage], given: float, taken: float, kept: float
+def _add_efficiency(
+    found: Findings,
+    stages: Sequence[Stage],
+    given: float,
+    taken: float,
+    kept: float,
+    finished: bool,
 ) -> None:
     temperatures = np.concatenate([stage.temperature for stage in stages])
     drift = temperatures[-1] - temperatures[0]
     differs = abs(drift) > _NOTABLE * np.ptp(
         temperatures[np.isfinite(temperatures)] if np.isfinite(drift) else 0
     )
+    plain = taken / given if finished and given > 0 else math.nan
+    # It is no headline if it holds a change of stored heat that can be allowed for, or exceeds one.
+    leads = not (differs and math.isfinite(kept)) and not plain > _PLAUSIBLE
+    found.add("efficiency", plain, "", "Efficiency", main=leads, show="%")
     if math.isfinite(kept):
         label = "Efficiency, same end state"
         found.add(
             "corrected_efficiency", (taken + kept) / given, "", label, main=bool(differs), show="%"
         )
-    if differs:
+    if not finished:
+        found.warn("the cycle was not finished, so it has no 'efficiency'")
+    elif differs:
         found.warn(
             f"the store ended {abs(drift):.2g} K {'warmer' if drift > 0 else 'colder'} than it "
             "began, so 'efficiency' holds a change of stored heat"
@@ -134,6 +148,12 @@ def _add_balance(found: Findings, flowing: Sequence[Stage], loss: float, turnove
     widest = max(flowing, key=lambda stage: np.nan_to_num(abs(stage.rise)))
     if abs(widest.rise) > 1:
         capacity = (widest.heat - widest.lost(loss)) / widest.rise
+        if capacity < 0:
+            found.warn(
+                f"in {widest.span.name} the store's temperature moves against the heat; check "
+                "which sensor is the inlet, and the sign of the flow or the power"
+            )
+            capacity = math.nan
         found.add("effective_heat_capacity", capacity, "J/K", "Effective heat capacity")
     known = [stage.temperature[np.isfinite(stage.temperature)] for stage in flowing]
     if len(temperatures := np.concatenate(known)):

@@ -56,10 +56,10 @@ class Stratification(Tank):
         fluid, distance = self.stream.fluid, self._port_distance
         sizes = {"bore": self.inlet_bore, "port_distance": distance, "diameter": self.diameter}
         numbers = indicators.inlet_numbers(fluid, flow, inlet, initial, **sizes)
-        found.add("richardson", numbers.richardson, "", "Richardson number", main=True)
-        found.add("tank_richardson", numbers.tank_richardson, "", "Richardson number on the ports")
-        found.add("reynolds", numbers.reynolds, "", "Reynolds number")
-        found.add("grashof", numbers.grashof, "", "Grashof number")
+        found.add("Ri", numbers.richardson, "", "Richardson number", main=True)
+        found.add("Ri_tank", numbers.tank_richardson, "", "Richardson number on the ports")
+        found.add("Re", numbers.reynolds, "", "Reynolds number")
+        found.add("Gr", numbers.grashof, "", "Grashof number")
         found.add("inlet_velocity", numbers.velocity, "m/s", "Inlet velocity")
         found.add("turner", numbers.turner, "m", "Turner parameter")
         found.add("lavan_thompson", numbers.lavan_thompson, "", "Lavan–Thompson parameter")

@@ -103,6 +103,9 @@ def _named(name: str, state: dict[str, float]) -> Fluid:
 
 
 FluidKey = Annotated[Fluid, Read(_fluid, "string", "object")]
+Length = Annotated[float, In("m", positive=True)]
+Area = Annotated[float, In("m2", positive=True)]
+Volume = Annotated[float, In("m3", positive=True)]
 # Channels, standing for their mean.
 Temperatures = Annotated[tuple[str, ...], channels_in("degC")]
 TemperatureSignal = Annotated[Signal, signal_in("degC")]

@@ -9,13 +9,12 @@ from pydantic import model_validator
 
 from rig.evaluation.base import Transient
 from rig.evaluation.exchange import read_exchange, unbroken
-from rig.evaluation.layers import THICKEST_LAYER, Indices, Layers, find_layers
+from rig.evaluation.layers import THICKEST_LAYER, Layers, find_layers
 from rig.evaluation.readings import Readings
-from rig.evaluation.streams import Stream, Temperatures
-from rig.record.dataset import Array, Span
+from rig.evaluation.streams import Length, Stream, Temperatures, Volume
+from rig.record.dataset import Array, Indices, Span
 from rig.spec.fields import Celsius, In
 
-Length = Annotated[float, In("m", positive=True)]
 Height = Annotated[float, In("m")]
 _CELLS = 160
 INSTANTS = 100  # in one exchanged volume
@@ -44,7 +43,7 @@ class Tank(Transient):
     inlet_height: Height
     outlet_height: Height
     inlet_bore: Length
-    volume: Annotated[float, In("m3", positive=True)] | None = None
+    volume: Volume | None = None
     threshold: Annotated[float, In("%", positive=True)] = 10.0
     initial: Celsius | None = None
     dead_state: Celsius | None = None

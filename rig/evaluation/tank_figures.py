@@ -7,9 +7,9 @@ import numpy as np
 from rig.evaluation.exchange import Exchange
 from rig.evaluation.figures import TIME, Field, Figure, Trace
 from rig.evaluation.findings import COVERAGE, Findings
-from rig.evaluation.layers import Indices, Layers
+from rig.evaluation.layers import Layers
 from rig.evaluation.readings import Readings
-from rig.record.dataset import Span
+from rig.record.dataset import Indices, Span
 
 _COLUMNS = 300
 TEMPERATURE = "Temperature [degC]"

@@ -10,6 +10,7 @@ import numpy as np
 
 from rig.evaluation.base import Evaluation
 from rig.evaluation.findings import Findings, Row, Share, Value
+from rig.evaluation.noise import patterns
 from rig.evaluation.readings import Readings
 from rig.evaluation.scatter import scatter_modes
 from rig.evaluation.sensor_errors import Cause, ErrorModel, Shift
@@ -20,7 +21,6 @@ _PATTERNS = 8  # runs for the scatter of one channel's points
 _FEWEST_NOISES, _MOST_NOISES = 4, 32
 _MOST_NOISY_ROWS = 400_000  # bounds the work on a long record
 _CROWD = 16
-_POOL = 10_000
 _NOTABLE = 0.1  # of the type B variance
 _MOST_FAILED_DRAWS = 0.05
 
@@ -130,23 +130,13 @@ class Propagation:
         return variance
 
     def _noises(self) -> Iterator[dict[str, tuple[float, Array]]]:
-        """Endless patterns of white noise, as strong as that of each series that was read."""
-        record, count = self.data.record, len(self.data.time)
-        scales = {
+        """Endless patterns of noise, like that of each series that was read."""
+        noises = {
             name: self.model.noise(name)
             for name in sorted(self.data.series_read)
-            if record.columns[name].role in ("input", "formula")
+            if self.data.record.columns[name].role in ("input", "formula")
         }
-        scales = {name: scale for name, scale in scales.items() if scale}
-        while True:
-            # Series take overlapping parts of one pool; random signs keep them uncorrelated.
-            pool = self.generator.standard_normal(count + _POOL if scales else 0)
-            starts = self.generator.integers(_POOL, size=len(scales))
-            signs = self.generator.choice([-1.0, 1.0], len(scales))
-            yield {
-                name: (sign * scale, pool[start : start + count])
-                for (name, scale), start, sign in zip(scales.items(), starts, signs, strict=True)
-            }
+        return patterns(noises, len(self.data.time), self.generator)
 
     def _series_variance(self, type_b: Array) -> Array:
         """A rough estimate from a few patterns, refined if it matters to a main result."""

@@ -12,6 +12,11 @@ from rig.spec.scope import Scope
 from rig.spec.units import Unit
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+def rows_between(time: Array, start: float, end: float) -> slice:
+    return slice(int(np.searchsorted(time, start)), int(np.searchsorted(time, end, side="right")))
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,7 @@ class Dataset:
     simulated: bool = False
     rows_are_points: bool = False
     started: datetime | None = None
+    zero_assumed: bool = False  # the stamps are clock times, so time zero is just the first row
     rig_name: str = ""
     slowest: float | None = None
     software: str = ""

@@ -9,13 +9,14 @@ import numpy as np
 
 from rig.control.averaging import average
 from rig.control.settling_periods import steady_periods
-from rig.record.dataset import Array, Column, Dataset, Point, Span, Statistic
+from rig.record.dataset import Array, Column, Dataset, Point, Span, Statistic, rows_between
 from rig.spec.accuracy import check_accuracy
 from rig.spec.channels import Channel, CommonKeys, FormulaKeys, bounds
 from rig.spec.evaluation_file import ColumnKeys, EvaluationFile, SpanKeys, SteadyKeys
 from rig.spec.expressions import Expression
 from rig.spec.formulas import compile_formulas
 from rig.spec.nodes import Node
+from rig.spec.observations import read_tolerance
 from rig.spec.scope import Scope
 from rig.spec.units import Unit, convert, duration_text, unit
 
@@ -189,19 +190,21 @@ def _point_spans(node: Node, data: Dataset) -> list[Span]:
     for name, amount in keys.within.items() if keys else ():
         with node["within"][name].reporting():
             for member in data.scope.members(name):
-                tolerances[member] = amount.difference(data.columns[member].unit)
-            if amount.value <= 0:
-                raise ValueError(f"'{amount}' is not above zero; write a positive tolerance")
+                tolerances[member] = read_tolerance(amount, data.columns[member].unit)
     if node.reading.problems:
         return []
-    periods = steady_periods(data.time, data.values, tolerances, data.slowest or DEFAULT_SLOWEST)
+    periods = steady_periods(
+        data.time,
+        data.values,
+        {name: tolerance.amount for name, tolerance in tolerances.items()},
+        data.slowest or DEFAULT_SLOWEST,
+        [name for name, tolerance in tolerances.items() if tolerance.relative],
+    )
     return [Span("", start, end) for start, end in periods]
 
 
 def _averages(data: Dataset, span: Span | Point, names: Iterable[str]) -> dict[str, Statistic]:
-    rows = slice(
-        np.searchsorted(data.time, span.start), np.searchsorted(data.time, span.end, "right")
-    )
+    rows = rows_between(data.time, span.start, span.end)
     found = {name: average(data.values[name][rows]) for name in names}
     return {name: Statistic(a.mean, a.scatter, a.count, a.u) for name, a in found.items()}
 

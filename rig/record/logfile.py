@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from rig.record.dataset import Array, Column, Dataset, Span
+from rig.record.dataset import Array, Column, Dataset, Indices, Span
 from rig.record.derived import column_of, derive
 from rig.record.logtime import NoTimeError, Timeline, find_gaps, read_timeline
 from rig.record.readers import RawColumn, RawTable, read_raw
@@ -20,8 +20,6 @@ from rig.spec.evaluation_file import ColumnKeys, EvaluationFile, load_evaluation
 from rig.spec.nodes import Node
 from rig.spec.problems import InputError, Problem, suggest
 from rig.spec.units import Unit, duration_text, unit
-
-Rows = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -74,6 +72,7 @@ def open_log(path: Path, plan: EvaluationFile) -> Log:
         gaps=gaps,
         rows_are_points=are_points,
         started=timeline.started,
+        zero_assumed=timeline.zero_assumed,
         warnings=(*warnings, *_fault_warnings(faults, len(time)), *_gap_warnings(gaps)),
     )
     headings = tuple(column.heading for column in table.columns)
@@ -155,7 +154,7 @@ def _everything(table: RawTable, timeline: Timeline) -> Wanted:
 
 
 def _texts(
-    table: RawTable, timeline: Timeline, rows: Rows, taken: set[str]
+    table: RawTable, timeline: Timeline, rows: Indices, taken: set[str]
 ) -> dict[str, list[str]]:
     texts: dict[str, list[str]] = {}
     for index, raw in enumerate(table.columns):
@@ -179,13 +178,13 @@ def _labelled(label: str) -> Unit:
         return Unit(label, (math.inf,) * len(unit("").dimension), 1.0)
 
 
-def _rows_in_use(table: RawTable, timeline: Timeline, indices: list[int]) -> Rows | slice:
+def _rows_in_use(table: RawTable, timeline: Timeline, indices: list[int]) -> Indices | slice:
     masks = [table.columns[index].sampled for index in indices]
     own = [mask[timeline.rows] for mask in masks if mask is not None]
     return np.flatnonzero(np.any(own, axis=0)) if own and len(own) == len(masks) else slice(None)
 
 
-def _readings(raw: RawColumn, rows: Rows, own: Unit, keys: ColumnKeys, node: Node) -> Cleaned:
+def _readings(raw: RawColumn, rows: Indices, own: Unit, keys: ColumnKeys, node: Node) -> Cleaned:
     cleaned = clean(raw.values[rows], own, keys, raw.example)
     if keys.calibration is not None:
         correct = np.vectorize(parse_calibration(node["calibration"], own).apply, otypes=[float])

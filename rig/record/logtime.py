@@ -35,6 +35,7 @@ class Timeline:
     columns: tuple[int, ...] = ()
     unit: str = ""  # of a column of plain numbers
     started: datetime | None = None
+    zero_assumed: bool = False
     warnings: list[str] = field(default_factory=list)
 
 
@@ -57,6 +58,7 @@ def read_timeline(table: RawTable, keys: TimeKeys) -> Timeline:
         line.started = line.started.replace(tzinfo=None) if local else line.started
     if not stamps.elapsed:
         line.seconds = np.round(line.seconds - line.seconds[0], 6)
+    line.zero_assumed = not stamps.elapsed and keys.start is None
     _spread_repeats(table, line)
     if keys.start is not None:
         line.seconds = line.seconds - line.seconds[0] + keys.start

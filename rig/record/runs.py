@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -50,28 +52,42 @@ def open_run(folder: Path) -> Iterator[sqlite3.Connection]:
     if not path.is_file():
         raise InputError(f"{folder} is not a run folder, as it has no {RUN_FILE}; check the path")
     try:
-        with contextlib.closing(_connect(path)) as db:
+        with _connection(path) as db:
             db.execute("BEGIN")
             [version] = db.execute("PRAGMA user_version").fetchone()
             if version > FORMAT:
                 raise InputError(f"{path} is from a newer thermorig (format {version}); upgrade")
             yield db
-    except (sqlite3.Error, KeyError) as error:
+    except (sqlite3.Error, KeyError, OSError) as error:
         raise InputError(f"{path} is not a readable run file ({error}); restore a copy") from None
 
 
-def _connect(path: Path) -> sqlite3.Connection:
-    db = sqlite3.connect(path, timeout=30)
+@contextlib.contextmanager
+def _connection(path: Path) -> Iterator[sqlite3.Connection]:
+    with contextlib.closing(sqlite3.connect(path, timeout=30)) as db:
+        if _can_read(db):
+            yield db
+            return
+    # In a write-protected folder, SQLite cannot index the write-ahead log. That holds the last
+    # minutes of a run that was killed, so such a run is read from a copy.
+    log = path.with_name(f"{path.name}-wal")
+    with contextlib.ExitStack() as stack:
+        address = f"{path.resolve().as_uri()}?immutable=1"
+        if log.is_file() and log.stat().st_size:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            for file in (path, log):
+                shutil.copyfile(file, scratch / file.name)
+            address = (scratch / path.name).as_uri()
+        yield stack.enter_context(contextlib.closing(sqlite3.connect(address, uri=True)))
+
+
+def _can_read(db: sqlite3.Connection) -> bool:
     try:
         db.execute("PRAGMA query_only = ON")
         db.execute("SELECT count(*) FROM sqlite_master")
-    except sqlite3.OperationalError:  # a write-protected folder, such as an archive
-        db.close()
-        return sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)
-    except sqlite3.Error:
-        db.close()
-        raise
-    return db
+    except sqlite3.OperationalError:
+        return False
+    return True
 
 
 def read_summary(folder: Path) -> RunSummary:

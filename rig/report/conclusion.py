@@ -45,6 +45,7 @@ def work_out(data: Dataset) -> Conclusion:
     except ValueError as error:
         warnings.append(f"there are no uncertainties: {describe(error)}")
         model = ErrorModel(data, stated=False)
+    warnings += model.beyond_their_class()
     points = measured_points(Readings(data), model)
     for number, (point, row) in enumerate(zip(data.points, points, strict=True), 1):
         warnings += [f"point {number}: {text}" for text in point.warnings]

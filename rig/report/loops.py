@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rig.evaluation.integrals import usual_longest_gap
-from rig.evaluation.readings import rows_between
-from rig.record.dataset import Array, Dataset, LoopRecord, Point, Span
+from rig.record.dataset import Array, Dataset, LoopRecord, Point, Span, rows_between
 
 WHOLE = "whenever on"
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rig.evaluation.figures import TIME, Figure, Trace
-from rig.evaluation.readings import ALL, rows_between
-from rig.record.dataset import Column, Dataset, Event
+from rig.evaluation.readings import ALL
+from rig.record.dataset import Column, Dataset, Event, rows_between
 from rig.report.loops import error_unit, recorded_loops
 from rig.spec.units import unit
 

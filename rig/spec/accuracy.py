@@ -26,6 +26,9 @@ _THERMOCOUPLES = {
     "J": {"1": _BASE_METAL["1"], "2": _BASE_METAL["2"]},
     **dict.fromkeys("EKN", _BASE_METAL),
 }
+# The degC between which each class is defined; for platinum, those of wire-wound probes.
+_PLATINUM_RANGES = {"AA": (-50, 250), "A": (-100, 450), "B": (-196, 600), "C": (-196, 600)}
+_HOTTEST = {"T": (350, 350), "J": (750, 750), "E": (800, 900), "K": (1000, 1200), "N": (1000, 1200)}
 _CLASS = re.compile(r"(?:pt ?\d+|(?:thermocouple )?(?:type )?(\w)) class (\w+)", re.I)
 _PER_CENT = re.compile(r"(.*?) ?%(?: (?:of )?(reading|range|span|full scale))?", re.I)
 _FORMS = (
@@ -43,6 +46,7 @@ class Error:
     larger: bool = False  # the larger of the two parts applies, not their sum
     normal: bool = False  # otherwise rectangular
     shared: str | None = None  # channels that give the same name have this error in common
+    holds: Range = None  # the degC between which a class is defined
 
     def size(self, reading: Any) -> Any:
         """For a number or an array. A pure gain error changes its sign with the reading."""
@@ -128,7 +132,8 @@ def _limit(written: Any, unit: Unit, range: Range) -> Error:
         fixed, share = _class_limits(match[1], match[2].upper())
         if not unit.is_temperature:
             raise _DoesNotFit(f"'{text}' is for temperatures; write a limit in {unit.name} or in %")
-        return Error(text, fixed / unit.factor, share, origin, larger=bool(match[1]))
+        holds = _class_range(match[1], match[2].upper())
+        return Error(text, fixed / unit.factor, share, origin, larger=bool(match[1]), holds=holds)
     terms = re.split(r"(?<![eE])\+", re.sub(r"^(±|\+/?-)", "", text))
     parts = [_part(term.strip(), unit, range) for term in terms]
     return Error(text, sum(p[0] for p in parts), sum(p[1] for p in parts), origin)
@@ -142,6 +147,12 @@ def _class_limits(thermocouple: str | None, name: str) -> tuple[float, float]:
     if name not in classes:
         raise ValueError(f"this sensor has no class {name}; write one of {', '.join(classes)}")
     return classes[name]
+
+
+def _class_range(thermocouple: str | None, name: str) -> Range:
+    if not thermocouple:
+        return _PLATINUM_RANGES[name]
+    return (-200, 40) if name == "3" else (-40, _HOTTEST[thermocouple.upper()][int(name) - 1])
 
 
 def _part(text: str, unit: Unit, range: Range) -> tuple[float, float]:

@@ -61,6 +61,7 @@ _SURELY_DECIMAL = {
     )
     for mark, other in (".,", ",.")
 }
+_HUNDREDS = re.compile(r"(?m)^ *[-+]?(?!999|888)[1-9]\d\d *$")  # but for codes of a fault
 _BOTH_MARKS = re.compile(r"\d[.,]\d{3}[.,]\d")
 _NO_READING = re.compile(
     r"(?i)[-+]?(?:nan|inf(?:inity)?|∞|n/?a|null|none|err(?:or)?|open|o\.?l|ov(?:er|ld|f|r)\w*"
@@ -165,15 +166,17 @@ class DecimalMarks:
                 continue
             if self._given:
                 return mark
-            if other not in self._in_table and (mark == "." or "," in self._in_table):
+            if mark == "." and "," not in self._in_table:
                 continue
-            if not (found := _EITHER_WAY[mark].search(cells)) or (
-                mark in self._in_table and not proven
-            ):
+            if not (found := _EITHER_WAY[mark].search(cells)):
+                continue
+            # 980 beside 1,020 speaks for thousands, whatever the other columns do.
+            mixed = _HUNDREDS.search(cells) is not None
+            if mark in self._in_table and not proven and not mixed:
                 continue
             if _BOTH_MARKS.search(cells):
                 return mark
-            if other not in self._in_table and self._separator != ",":
+            if other not in self._in_table and self._separator != "," and not mixed:
                 self.comma_assumed = self._separator != ";"
                 continue
             number = found[0].strip()

@@ -1,8 +1,10 @@
+import json
 import math
 
 import numpy as np
 import pytest
 from evaluation.records import evaluate, record
+from heater import dry_run
 
 from rig.control.settling import Settling
 from rig.evaluation.runner import run_evaluations
@@ -70,3 +72,32 @@ def test_later_evaluations_take_the_periods_as_points():
 def test_mistakes(within, message):
     with pytest.raises(InputError, match=message):
         evaluate(record(TIME, {"t": (STAIRS, "degC")}), "steady", within=within)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"within": {"t": "0.05 K"}, "slowest": "1 min"},
+        {"bands": {"t": {"mean": "0.02 K", "single": "0.1 K"}}, "window": "1 min"},
+    ],
+)
+def test_accepted_at_is_when_the_engine_went_on(keys, tmp_path):
+    steps = f"""
+    - set: {{pump: on}}
+    - wait: 10 s
+    - set: {{heater: 40}}
+    - phase: {{name: watch, steps: [steady: {json.dumps(keys | {"timeout": "1 h"})}]}}
+    """
+    data = dry_run(tmp_path, steps)
+    found = evaluate(data, "steady", phase="watch", **keys)
+    assert found["accepted_at"].value == data.phases[0].end
+
+
+def test_bands_give_one_window_after_another():
+    flow = np.where(TIME < 3000, 360, 720) * (1 + NOISE / 5)
+    keys = {"bands": {"flow": {"mean": "1 %", "single": "2.5 %"}}, "window": "20 min"}
+    found = evaluate(record(TIME, {"flow": (flow, "l/h")}), "steady", **keys)
+    assert list(found.column("start")) == [0, 1200, 3000, 4200]
+    assert found.column("mean_flow") == pytest.approx([1e-4, 1e-4, 2e-4, 2e-4], rel=1e-3)
+    with pytest.raises(InputError, match="go together"):
+        evaluate(record(TIME, {"flow": (flow, "l/h")}), "steady", bands=keys["bands"])

@@ -113,10 +113,10 @@ def test_the_reference_runs(reference):
         for name, column, factor in [
             ("power", "power_recomputed [kW]", 1e-3),
             ("penetration_depth", "z_recomputed [m]", 1),
-            ("richardson", "Ri_recomputed [-]", 1),
-            ("tank_richardson", "Ri_star_recomputed [-]", 1),
+            ("Ri", "Ri_recomputed [-]", 1),
+            ("Ri_tank", "Ri_star_recomputed [-]", 1),
             ("extraction_efficiency", "eta_extr_recomputed [%]", 100),
-            ("reynolds", "Re_recomputed [-]", 1),
+            ("Re", "Re_recomputed [-]", 1),
             ("lavan_thompson", "P_recomputed [-]", 1),
             ("turner", "psi_recomputed [m]", 1),
         ]:

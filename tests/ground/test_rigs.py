@@ -44,7 +44,7 @@ def test_the_reference_cycle_through_the_rig(tmp_path):
     assert storage["time_constant"].value == approx(hold_time_constant(), rel=0.01)
     assert list(storage.points["duration"] / DAY) == approx([120, 60, 63.74], rel=0.01)
     assert abs(storage["balance_share"].value) < 0.03 and 0 < storage["efficiency"].u < 0.01
-    assert abs(emulation["balance"].value) < 1e-3 and emulation["rms_error"].value < 0.1
+    assert abs(emulation["balance_share"].value) < 1e-3 and emulation["rms_error"].value < 0.1
     assert result.conclusion.outcomes[0].figures[0].x == "Model time [d]"
 
 

@@ -64,7 +64,7 @@ def test_over_modbus_sockets_the_energy_balance_closes_within_one_per_cent(write
     assert held == pytest.approx(2 * 10 * given, rel=0.01)
     found = followed(record).found
     assert found["model_heat"].value == pytest.approx(held, rel=0.002)
-    assert abs(found["balance"].value) < 0.01
+    assert abs(found["balance_share"].value) < 0.01
     assert found["rms_error"].value < 0.25
     assert found["acceleration"].value == pytest.approx(10)
 

@@ -42,8 +42,10 @@ def test_the_rwth_log_gives_its_three_cops(reference, write, tmp_path):
         "evaluations"
     ]
     points = [values(point) for point in rating["points"]]
-    assert [point["cop"] for point in points] == pytest.approx([3.947, 5.091, 3.879], rel=0.003)
-    assert [point["source"] for point in points] == pytest.approx([10.22, 10.14, 15.12], abs=0.01)
+    assert [point["COP"] for point in points] == pytest.approx([3.947, 5.091, 3.879], rel=0.003)
+    assert [point["source_temperature"] for point in points] == pytest.approx(
+        [10.22, 10.14, 15.12], abs=0.01
+    )
     results = values(whole["results"])
     assert results["electricity"] == pytest.approx(4.259 * 3.6e6, rel=0.001)
     # After the stop the pipes cool unevenly, which at the fixed flow would pass for 5 kWh.
@@ -67,7 +69,7 @@ def test_the_water_heater_example_runs_unchanged(reference, tmp_path):
         reference / "data/tank/lg50-24h-air20.csv", keys, tmp_path / "b"
     ).as_dict()["evaluations"]
     assert other["results"]["draws"]["value"] == 14
-    assert other["results"]["cop"]["value"] == pytest.approx(4.278, rel=0.005)
+    assert other["results"]["COP"]["value"] == pytest.approx(4.278, rel=0.005)
 
 
 def test_a_cop_has_the_uncertainty_of_its_four_readings():
@@ -81,8 +83,8 @@ def test_a_cop_has_the_uncertainty_of_its_four_readings():
     )
     found = evaluate(data, "heat-pump", stream=STREAM, electric_power="power", source="7 degC")
     [point] = found.points
-    assert point["cop"].value == pytest.approx(4)
-    assert point["cop"].u == pytest.approx(4 * math.hypot(0.01, 0.01, 0.01, 0.005), rel=0.01)
+    assert point["COP"].value == pytest.approx(4)
+    assert point["COP"].u == pytest.approx(4 * math.hypot(0.01, 0.01, 0.01, 0.005), rel=0.01)
     assert point["carnot_share"].value == pytest.approx(4 * 28 / 308.15)
     swapped = STREAM | {"inlet": "t_out", "outlet": "t_in"}
     wrong = evaluate(data, "heat-pump", stream=swapped, electric_power="power")
@@ -99,7 +101,7 @@ def test_the_map_recovers_a_plane_and_leaves_out_a_bad_point():
     found = evaluate(
         table(channels), "heat-pump", stream=STREAM, electric_power="power", source="air"
     )
-    names = ("heat_x0y0", "heat_x1y0", "heat_x0y1", "cop_z0", "cop_z1", "map_heat_error")
+    names = ("heat_x0y0", "heat_x1y0", "heat_x0y1", "COP_z0", "COP_z1", "map_heat_error")
     assert [found[n].value for n in names] == pytest.approx([1e4, 3e3, -200, 3, -0.5, 0], abs=1e-6)
 
 
@@ -162,10 +164,10 @@ def test_shortfall_reheat_and_v40():
         "shortfall": 1.6e6,
         "reheat": 4e4 * 5,
         "missed_draws": 2,
-        "cop": 2.72,
+        "COP": 2.72,
         "standby_power": 500,
-        "profile_cop": 1.8e6 / (500 * 86400 + 2e5),
-        "v40": 0.06 * 36 / 30,
+        "profile_COP": 1.8e6 / (500 * 86400 + 2e5),
+        "V40": 0.06 * 36 / 30,
         "reference_temperature": 46,
     }
     assert {name: found[name].value for name in expected} == pytest.approx(expected)
@@ -177,7 +179,7 @@ def test_draws_that_do_not_fit_the_profile_or_may_lie_in_a_gap_give_no_number():
     other = evaluate(tapped(), "hot-water", **DAY, profile="S")
     assert "2 draws and the profile 11" in other.warnings[0] and "shortfall" not in other
     gappy = evaluate(tapped(gaps=(Span("gap", 300, 900),)), "hot-water", **DAY)
-    assert gappy["heat"].missing and gappy["cop"].missing
+    assert gappy["heat"].missing and gappy["COP"].missing
     with pytest.raises(InputError, match="unknown profile 'XXL'"):
         evaluate(tapped(), "hot-water", **DAY, profile="XXL")
 

@@ -26,9 +26,9 @@ def test_rating_finds_the_certificate_points(tmp_path):
     assert result.status == "completed" and not result.warnings
     [rating] = result.as_dict()["evaluations"]
     for point, (heat, cop) in zip(rating["points"], [(16791, 4.263), (17292, 2.670)], strict=True):
-        assert point["heat"]["value"] == pytest.approx(heat, rel=0.07)
-        assert point["cop"]["value"] == pytest.approx(cop, rel=0.07)
-        assert 0.005 < point["cop"]["u"] / cop < 0.015
+        assert point["heating_power"]["value"] == pytest.approx(heat, rel=0.07)
+        assert point["COP"]["value"] == pytest.approx(cop, rel=0.07)
+        assert 0.005 < point["COP"]["u"] / cop < 0.015
 
 
 def test_a_draw_ends_on_its_energy(write, tmp_path):
@@ -56,7 +56,7 @@ def test_the_emulated_building_takes_its_load_and_the_thermostat_cycles(write, t
     assert cycling["shortest_run"] / 60 == pytest.approx(26.2 * 365 / 300, rel=0.03)
     assert cycling["shortest_pause"] / 60 == pytest.approx(63.3 * 365 / 300, rel=0.03)
     assert cycling["starts"] == 2 and cycling["long_enough"] is False
-    assert emulation["rms_error"] < 0.15 and abs(emulation["balance"]) < 0.01
+    assert emulation["rms_error"] < 0.15 and abs(emulation["balance_share"]) < 0.01
 
 
 def test_it_is_the_interlocks_that_save_the_heat_pump_from_a_failed_pump(write):

@@ -11,6 +11,7 @@ import pytest
 from rig.record import readers
 from rig.record.logfile import read_log
 from rig.record.readers import table, workbook
+from rig.results import conclude
 from rig.spec.problems import InputError
 
 V = "channels: {v: {}}\n"
@@ -319,3 +320,29 @@ def test_an_archive_of_something_else(tmp_path):
         archive.writestr("log.csv", "t,v\n0,1\n")
     with pytest.raises(InputError, match="unpack it"):
         read_log(tmp_path / "a.zip")
+
+
+@pytest.mark.parametrize("times", [["0,5", "1,5", "2,5"], [0, 1, 2]])
+def test_thousands_beside_hundreds_are_not_taken_for_decimals(read, times):
+    log = log_of(times, ["980", "1,020", "35,820"])
+    with pytest.raises(InputError, match=r"could be 1\.020 or 1020"):
+        read(log)
+    assert list(read(log, V + "file: {decimal: comma}").values["v"]) == [980, 1.02, 35.82]
+
+
+def test_a_relative_tolerance_finds_points_as_in_a_step(read):
+    log = "t [s];v [l/h]\n" + "".join(f"{t};{400 + t % 2}\n" for t in range(900))
+    assert len(read(log, V + "points: {within: {v: 1 %}}").points) == 1
+
+
+@pytest.mark.parametrize(("time", "warned"), [("", True), ("time: {start: 10 h}", False)])
+def test_clock_times_do_not_tell_when_a_response_test_began(read, time, warned):
+    rows = (
+        f"2024-03-{13 + hour // 24} {hour % 24:02}:00:00;{10 + 2 * math.log(hour):.4f}\n"
+        for hour in range(10, 72)
+    )
+    test = "{temperature: v, power: 5 kW, depth: 100 m, radius: 7 cm, ground_capacity: 2 MJ/(m3 K)}"
+    plan = f"{V}{time}\nevaluate: [response-test: {test}]"
+    result = conclude(read("time;v [degC]\n" + "".join(rows), plan))
+    assert any("time: {start: 10 h}" in text for text in result.warnings) == warned
+    assert (result["conductivity"].value == pytest.approx(50 / 8 / math.pi, rel=1e-3)) != warned
