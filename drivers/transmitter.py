@@ -8,8 +8,10 @@ from pydantic import model_validator
 from rig.spec.fields import Amount, Model
 from rig.spec.quality import Quality
 
-# NAMUR NE 43: a loop has failed at 3.6 mA or less, and at 21 mA or more. As shares of the span:
-FAILED_BELOW, FAILED_ABOVE = -0.025, 1.0625
+from .readings import Reading
+
+BROKEN_LOOP, FAILED_HIGH = 3.6, 21.0  # mA at which a transmitter has failed (NAMUR NE 43)
+FAILED_BELOW, FAILED_ABOVE = (BROKEN_LOOP - 4) / 16, (FAILED_HIGH - 4) / 16  # shares of a span
 
 
 class Transmitter(Model):
@@ -51,7 +53,7 @@ class Transmitter(Model):
             return -math.inf, math.inf
         return self.signal[0].to(self.signal_unit), self.signal[1].to(self.signal_unit)
 
-    def from_signal(self, signal: float) -> tuple[float, Quality]:
+    def from_signal(self, signal: float) -> Reading:
         if self.signal is None:
             return signal, Quality.GOOD
         low, high = self.signal_ends

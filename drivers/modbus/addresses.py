@@ -47,8 +47,8 @@ def parse_link(text: str) -> Link:
         if not 0 < port < 0x10000:
             raise ValueError(f"there is no port {port}; Modbus usually uses 502")
         return Link("tcp" if match[1] == "tcp" else "rtu+tcp", match[2].strip("[]"), port)
-    if re.fullmatch(r"COM[0-9]+", text.upper()):
-        return Link("serial", text.upper())
+    if match := re.fullmatch(r"(?:\\\\\.\\)?(COM[0-9]+)", text.upper()):
+        return Link("serial", match[1])
     if text.startswith(("/", "\\\\.\\")) and "://" not in text:
         return Link("serial", text)
     raise ValueError(

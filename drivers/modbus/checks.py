@@ -99,7 +99,7 @@ def _channel_problems(channel: Channel, device: Device) -> Iterator[str]:
 
 
 def _states(steps: Sequence[Step]) -> list[State]:
-    return [state for step in steps if (state := step.write or step.ensure)]
+    return [step.state for step in steps if step.state]
 
 
 def _unwritable(states: Sequence[State], settings: Settings) -> Iterator[str]:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from rig.spec.quality import Quality
 
+from ..readings import Reading
+from ..transmitter import BROKEN_LOOP, FAILED_HIGH
 from .keys import Point, Settings
 
 Words = tuple[int, ...]
-# NAMUR NE 43: a transmitter signals a failure with a current beyond these.
-BROKEN_LOOP, FAILED_HIGH = 3.6, 21.0
 _LARGEST_F32 = 3.4028234663852886e38
 _OVERLOAD = 9e37
 
@@ -73,7 +73,7 @@ class Codec:
             "write the raw value, before 'scale'"
         )
 
-    def decode(self, words: Sequence[int]) -> tuple[float, Quality]:
+    def decode(self, words: Sequence[int]) -> Reading:
         point, data = self.point, self._bytes(words)
         if data in self.sentinels:
             return math.nan, self.sentinels[data]

@@ -6,12 +6,11 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from rig.spec.devices import Device
 from rig.spec.driver import DeviceError, Driver, Samples, Traits
 from rig.spec.quality import Quality
 
+from ..readings import Reading, as_samples
 from . import checks, keys
 from .addresses import parse_link
 from .blocks import Block, Span, plan_blocks, spans_of
@@ -92,11 +91,7 @@ class Modbus(Driver):
         for block in self.blocks:
             planned += await self._fetch(session, block)
         self.blocks = planned
-        judged = [self._judge(channel) for channel in range(len(self.points))]
-        return Samples(
-            np.array([value for value, _ in judged], dtype=np.float64),
-            np.array([quality for _, quality in judged], dtype=np.uint8),
-        )
+        return as_samples([self._judge(channel) for channel in range(len(self.points))])
 
     async def write(self, channel: int, value: float) -> None:
         session, point = self._session(), self.points[channel]
@@ -229,7 +224,7 @@ class Modbus(Driver):
         reply = self.replies[span]
         return () if isinstance(reply, Refused) else reply
 
-    def _judge(self, channel: int) -> tuple[float, Quality]:
+    def _judge(self, channel: int) -> Reading:
         if not self.spans[channel]:
             return math.nan, Quality.NOT_AVAILABLE
         if objection := self._objection(channel):

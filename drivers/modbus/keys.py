@@ -113,6 +113,10 @@ class Step(Model):
             raise ValueError("a step does one thing; write one of 'write', 'ensure' or 'wait'")
         return self
 
+    @property
+    def state(self) -> State | None:
+        return self.write or self.ensure
+
 
 Steps = Annotated[tuple[Step, ...], ONE_OR_MORE]
 States = Annotated[tuple[State, ...], ONE_OR_MORE]

@@ -1,6 +1,7 @@
 """One owner for each line: it decides which unit may talk, and when to stop waiting for one."""
 
 import asyncio
+import contextlib
 import itertools
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from rig.spec.driver import DeviceError
 
 from .addresses import Link
 from .keys import Settings
-from .messages import EXCEPTION, GATEWAY_FAILURES, Request, echo_request
+from .messages import ECHO, EXCEPTION, GATEWAY_FAILURES, Request, resized
 from .timing import frame_gap, wire_time
 from .turns import Rank, Turn, Turns
 from .wire import Wire
@@ -33,17 +34,17 @@ class Unit:
     last_request_ended: float = -float("inf")
     # The rest is for RTU, where an unanswered request may yet be answered: see `Line._flush`.
     quiet_until: float = 0.0
-    answers_echoes: bool = False
-    stray_echoes: int = 0
-    echoes_due: int = 0
+    owed: deque[Request] = field(default_factory=lambda: deque(maxlen=FORGET_AFTER))
+    probe: Request | None = None  # a harmless request that it is known to answer
 
-    def note_rtu(self, request: Request, answered: bool) -> None:
-        if request.is_echo:
-            self.stray_echoes = min(self.stray_echoes + (not answered), FORGET_AFTER)
-        elif not answered:
-            self.echoes_due = self.stray_echoes + 1
-        elif not self.echoes_due:
-            self.stray_echoes = 0
+    def note_rtu(self, request: Request, reply: bytes | None) -> None:
+        """A unit answers in order: a reply settles all up to the oldest request that it fits."""
+        self.owed.append(request)
+        while reply and not self.owed.popleft().answered_by(reply):
+            pass
+
+    def owes_one_like(self, request: Request) -> bool:
+        return any(old.reply_start == request.reply_start for old in self.owed)
 
 
 class Line:
@@ -67,8 +68,10 @@ class Line:
     async def ask(self, request: Request, settings: Settings, timeout: float) -> bytes:
         unit = self.units[settings.unit_id]
         async with unit.lock:
-            if unit.echoes_due and not request.is_write:  # a write's reply names its register
-                await self._flush(request, settings, timeout)
+            if unit.owed and not request.is_write:  # a write's reply names its register
+                await _sleep_until(unit.quiet_until)
+                if unit.owes_one_like(request):
+                    await self._flush(request, settings, timeout)
             reply = await self._exchange(request, settings, timeout)
         request.raise_if_refused(reply, settings.unit_id)
         return reply
@@ -76,26 +79,28 @@ class Line:
     async def _flush(self, request: Request, settings: Settings, timeout: float) -> None:
         """Get rid of late RTU replies, which do not say what they answer.
 
-        A unit answers in order, so once it has answered an echo it owes nothing. A refusal will
-        do too, if it cannot be that of an older echo. A unit that ignores echoes can only be
-        waited out, and must show otherwise that it is alive.
+        Once a unit has answered or refused a probe, whose reply looks different, it owes nothing
+        older. One that ignores probes can only be waited out, and must show that it is alive.
         """
         unit = self.units[settings.unit_id]
-        await _sleep_until(unit.quiet_until)
-        unit.answers_echoes &= unit.misses < FORGET_AFTER
-        if not unit.answers_echoes:
+        probe = unit.probe if unit.misses < FORGET_AFTER else None
+        if probe is None or probe.reply_start == request.reply_start:
             await self._exchange(request, settings, timeout)
-        while unit.echoes_due:
-            echo = echo_request(next(self.numbers))
-            try:
-                reply = await self._exchange(echo, settings, timeout, not unit.answers_echoes)
-            except NoReply:
-                if unit.answers_echoes:
-                    raise
-                unit.echoes_due = 0
-            else:
-                unit.answers_echoes = True
-                unit.echoes_due = 0 if reply == echo.data else unit.echoes_due - 1
+            unit.probe = probe = await self._find_probe(request, settings, timeout)
+        if probe is None:
+            await _sleep_until(unit.quiet_until)
+            unit.owed.clear()
+        while probe and unit.owes_one_like(request):
+            await self._exchange(probe, settings, timeout)
+
+    async def _find_probe(
+        self, request: Request, settings: Settings, timeout: float
+    ) -> Request | None:
+        for probe in (ECHO, resized(request)):
+            with contextlib.suppress(NoReply):
+                await self._exchange(probe, settings, timeout, optional=True)
+                return probe
+        return None
 
     async def _exchange(
         self, request: Request, settings: Settings, timeout: float, optional: bool = False
@@ -115,7 +120,7 @@ class Line:
                 data = None if reply.cancel() else reply.result()
                 unit.quiet_until = sent + 2 * timeout + on_wire if data is None else 0.0
                 if self.link.kind != "tcp":
-                    unit.note_rtu(request, answered=data is not None)
+                    unit.note_rtu(request, data)
         if data is None:
             unit.misses += not optional
             raise self._silence(wire, request, settings, timeout, sent)

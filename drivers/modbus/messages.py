@@ -9,10 +9,10 @@ from rig.spec.driver import DeviceError
 from .addresses import READ_FUNCTIONS, Register
 from .blocks import Span
 
-DIAGNOSTICS = 8
 EXCEPTION = 0x80
 BAD_ADDRESS_OR_COUNT = (2, 3)
 GATEWAY_FAILURES = (10, 11)
+_TABLES = {function: table for table, function in READ_FUNCTIONS.items()}
 _REASONS = {
     1: "it lacks this function; check the table, or 'write_multiple'",
     2: "it has no such address; addresses count from 0, so try the manual's number less 1",
@@ -38,10 +38,6 @@ class Request(NamedTuple):
     reply_start: bytes
     reply_size: int
     is_write: bool = False
-
-    @property
-    def is_echo(self) -> bool:
-        return self.data[0] == DIAGNOSTICS
 
     def replies(self) -> tuple[tuple[bytes, int], ...]:
         """The start and the size of the normal reply, and of an exception."""
@@ -90,7 +86,15 @@ def coil_request(coil: Register, word: int) -> Request:
     return Request(f"write {coil}", data, data, 5, is_write=True)
 
 
-def echo_request(token: int) -> Request:
-    """The diagnostic 'return query data'. Neither its echo nor its refusal looks like a reading."""
-    data = struct.pack(">BHH", DIAGNOSTICS, 0, token)
-    return Request("echo", data, data, 5)
+def resized(read: Request) -> Request:
+    """A read from the same address whose reply has another length. An even count stays even."""
+    function, address, count = struct.unpack(">BHH", read.data)
+    first = Register(_TABLES[function], address)
+    if first.is_bit:
+        return read_request(Span(first, 1 if count > 8 else 16))
+    return read_request(Span(first, count - 2 if count > 2 else 2 * count))
+
+
+# The diagnostic 'return query data'. Neither its echo nor its refusal looks like a reading.
+_RETURN_QUERY_DATA = struct.pack(">BHH", 8, 0, 0xA537)
+ECHO = Request("echo", _RETURN_QUERY_DATA, _RETURN_QUERY_DATA, 5)

@@ -8,19 +8,19 @@ answer to the next request.
 import asyncio
 import os
 from collections.abc import Iterator
-from typing import Any, cast
 
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
-from pymodbus.transport.serialtransport import create_serial_connection
 
 from rig.spec.driver import DeviceError
 
 from .addresses import Link
 from .keys import Settings
 from .messages import Request
+from .port import SerialPort
 
 LONGEST_FRAME = 260
+WINSOCK_ERRORS = 10000  # and up; os.strerror calls each of them "Unknown error"
 
 
 class Wire(asyncio.Protocol):
@@ -37,21 +37,18 @@ class Wire(asyncio.Protocol):
 
     async def connect(self, settings: Settings, timeout: float) -> None:
         link, loop = self.link, asyncio.get_running_loop()
-        transport: Any
         try:
-            async with asyncio.timeout(timeout):
-                if link.kind == "serial":
-                    line = settings.baud, 8, settings.parity[0].upper(), settings.stop_bits
-                    transport, _ = await create_serial_connection(
-                        loop, lambda: self, link.place, *line, timeout
+            if link.kind == "serial":
+                line = settings.baud, 8, settings.parity[0].upper(), settings.stop_bits
+                self.transport = port = SerialPort(loop, self, link.place, *line, timeout)
+                port.setup()
+            else:
+                async with asyncio.timeout(timeout):
+                    self.transport, _ = await loop.create_connection(
+                        lambda: self, link.place, link.port
                     )
-                else:
-                    transport, _ = await loop.create_connection(lambda: self, link.place, link.port)
         except Exception as error:  # pyserial lets termios.error and ValueError through
             raise DeviceError(_cannot_connect(link, error)) from None
-        self.transport = cast(asyncio.Transport, transport)
-        if link.kind == "serial":
-            await asyncio.sleep(0)  # the transport starts to listen in the next turn of the loop
 
     def send(self, unit_id: int, request: Request) -> asyncio.Future[bytes | None]:
         """The reply, or None if the link is lost first. Cancel it to stop waiting."""
@@ -121,8 +118,10 @@ class Wire(asyncio.Protocol):
 
 
 def _cannot_connect(link: Link, error: Exception) -> str:
-    number = getattr(error, "errno", None)
-    reason = os.strerror(number) if number and number > 0 else str(error) or "no answer"
+    number = getattr(error, "errno", None) or 0
+    reason = os.strerror(number) if 0 < number < WINSOCK_ERRORS else str(error) or "no answer"
+    if isinstance(error, ConnectionRefusedError):
+        reason = "Connection refused"
     if link.kind == "serial":
         remedy = "check the port's name and settings, and that no other program has it open"
         return f"cannot open {link} ({reason}); {remedy}"

@@ -158,7 +158,7 @@ class Unit:
 
     def _act(self, terminal: Terminal) -> None:
         point, value = terminal.point, self._value(terminal)
-        handshake = [state for step in point.before_on if (state := step.write or step.ensure)]
+        handshake = [step.state for step in point.before_on if step.state]
         terminal.primed |= not handshake or self._holds(handshake[-1])
         if not terminal.waiting or not all(map(self._holds, point.needs)):
             return
@@ -171,7 +171,7 @@ class Unit:
         for station in self.stations:
             if (watchdog := station.device.settings.active_watchdog) is None:
                 continue
-            feeding = [s.register_ for step in watchdog.feed if (s := step.write or step.ensure)]
+            feeding = [step.state.register_ for step in watchdog.feed if step.state]
             armed, name = all(map(self._holds, watchdog.armed)), station.device.name
             fed = not feeding or any(register in feeding for register in written)
             if name in self._watchdogs and (fed or not armed):
@@ -236,7 +236,7 @@ def _mentioned(driver: Any) -> Iterator[Register]:
         yield from point.registers
         steps += point.before_on
         states += [*point.expect, *point.needs, *point.flags]
-    states += [state for step in steps if (state := step.write or step.ensure)]
+    states += [step.state for step in steps if step.state]
     yield from (state.register_ for state in states)
     yield from settings.identity.values()
     for block in driver.blocks:

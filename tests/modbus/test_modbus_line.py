@@ -6,7 +6,10 @@ import itertools
 import random
 
 import pytest
+import serial
 
+from rig.drivers.modbus.addresses import parse_link
+from rig.drivers.modbus.port import SerialPort
 from rig.drivers.modbus.wire import Wire
 from rig.engine.clock import run_on_loop
 from rig.spec.driver import DeviceError
@@ -91,6 +94,41 @@ async def test_a_missing_serial_port_is_explained(describe, tmp_path):
     )
     with pytest.raises(DeviceError, match=r"cannot open .*no-port .*no other program"):
         await device.driver.open(False)
+
+
+async def test_a_port_that_is_polled_as_on_windows(bus, connect, monkeypatch):
+    def pulled_out(port):
+        raise serial.SerialException("ClearCommError failed")
+
+    monkeypatch.setattr(SerialPort, "force_poll", True)
+    bus.put("holding 10", "000A")
+    device = await connect(TWO_BLOCKS, "driver: modbus, timeout: 0.5 s", "serial")
+    assert await device.read() == {"a": 10, "b": 0}
+    for name, fault, message in (
+        ("in_waiting", property(pulled_out), "lost the link"),
+        ("write", lambda port, data: pulled_out(port), "lost the link"),
+        ("write", lambda port, data: 0, "did not answer"),
+    ):
+        with monkeypatch.context() as patch, pytest.raises(DeviceError, match=message):
+            patch.setattr(serial.Serial, name, fault)
+            await device.read()
+        assert await read_on(device) == {"a": 10, "b": 0}
+
+
+async def test_a_socket_error_of_windows_keeps_its_words(describe, monkeypatch):
+    async def unknown_host(*arguments):
+        raise OSError(11001, "getaddrinfo failed")
+
+    monkeypatch.setattr(asyncio.get_running_loop(), "create_connection", unknown_host)
+    (device,) = describe(
+        "a: {device: d, register: coil 0}", d='driver: modbus, link: "tcp://127.0.0.1:1"'
+    )
+    with pytest.raises(DeviceError, match="getaddrinfo failed"):
+        await device.driver.open(False)
+
+
+def test_both_names_of_a_com_port_are_one_line():
+    assert parse_link(r"\\.\com12") == parse_link("COM12")
 
 
 @pytest.fixture
@@ -192,15 +230,15 @@ def test_a_pause_holds_back_only_its_own_unit(virtual_bus, describe):
 
 
 @pytest.mark.parametrize("link", ["tcp://192.0.2.1", "rtu+tcp://192.0.2.1", "COM3"])
-@pytest.mark.parametrize("echo", ["answered", "refused", "ignored"])
+@pytest.mark.parametrize("echo", ["answered", "refused", "ignored", "ignored, like odd reads"])
 def test_random_delays_never_give_a_wrong_or_an_old_value(virtual_bus, describe, link, echo):
     chance, rounds = random.Random(1), itertools.count(1)
-    at_first = [0.01] * 5 + [None]  # one lost reply shows whether the unit answers echoes
-    # A unit that ignores echoes can only be waited out, for two timeouts.
-    latest = 1.9 if echo == "ignored" else 12
+    at_first = [0.01] * 5 + [None]  # one lost reply shows which probe the unit answers
+    deaf = "odd reads" in echo  # it can only be waited out, for three timeouts
+    latest = 2.9 if deaf else 12
 
     def delay(unit, request):
-        if request[0] == 8 and echo == "ignored":
+        if (request[0] == 8 and "ignored" in echo) or (deaf and request[4] != 1):
             return None
         if at_first:
             return at_first.pop()
@@ -225,3 +263,22 @@ def test_random_delays_never_give_a_wrong_or_an_old_value(virtual_bus, describe,
         return good
 
     assert 100 < run_on_loop(scenario(), virtual=True) < 550
+
+
+@pytest.mark.parametrize("longer_read", ["answered", "refused"])
+@pytest.mark.parametrize("late", [2.5, 3.5, 6, 20])
+def test_a_first_fault_in_a_unit_that_ignores_echoes(virtual_bus, describe, longer_read, late):
+    async def scenario():
+        _, device = neighbours(describe, "COM3")
+        virtual_bus.put("holding 10", "000A", unit=2)
+        virtual_bus.put("holding 20", "0014", unit=2)
+        virtual_bus.missing = {(2, "holding", 11)} if longer_read == "refused" else set()
+        await read_on(device)
+        delays = iter([0.01, late, 1.5, 0.3, 0.3, 0.3])
+        virtual_bus.delay = lambda unit, request: None if request[0] == 8 else next(delays, 0.01)
+        with pytest.raises(DeviceError):
+            await device.read()
+        virtual_bus.put("holding 10", "000B", unit=2)
+        return await read_on(device)
+
+    assert run_on_loop(scenario(), virtual=True) == {"a": 11, "b": 20}
