@@ -52,6 +52,21 @@ class Worker:
             await self.call(function, limit)
 
 
+class Notices:
+    """Keeps what a worker's thread has to say, since a driver's `notice` is not for threads."""
+
+    def __init__(self, notice: Callable[[str], None]) -> None:
+        self._notice = notice
+        self._waiting: list[str] = []
+
+    def add(self, text: str) -> None:
+        self._waiting.append(text)
+
+    def pass_on(self) -> None:
+        while self._waiting:
+            self._notice(self._waiting.pop(0))
+
+
 def _work(jobs: queue.SimpleQueue[Job | None]) -> None:
     while job := jobs.get():
         _run(*job)

@@ -1,12 +1,14 @@
 description: Keithley 2700 multimeter with a switching module (SCPI)
 sources:
   - Model 2700 user's manual, pp. 306, 333 and 356; Model 2750 user's manual, p. 344
+  - Model 2701 user's manual, p. 3-22; Model 2790 user's manual, p. 3-9
   - github.com/ngpaladi/py2700
   - github.com/SweepMe/instrument-drivers, Logger-Keithley_2700
 notes:
   - Untried on hardware.
   - "A channel is {input: 101, sensor: K}; the input is 100 x slot + number."
   - The internal cold junction needs a module that has one, such as the 7700.
+  - Set the FRONT/REAR switch to REAR.
 
 settings:
   bus:
@@ -15,10 +17,10 @@ settings:
     choices: {serial: {end: CR}, gpib: {end: LF}, socket: {end: LF}}
   sense_offset:
     default: 10
-    description: how many inputs further on a 4-wire sensor's sense wires are (unconfirmed)
+    description: how many inputs further on a 4-wire sensor's sense wires are; 10 on the 7700, 20 on the 7702
   channel_numbers:
-    default: "off"
-    description: each reading carries its input's number, which is checked (the form is unconfirmed)
+    default: "on"
+    description: each reading carries its input's number, which is checked
     choices:
       "off": {elements: READ, numbered: false}
       "on": {elements: "READ,CHAN", numbered: true}
@@ -61,6 +63,7 @@ device:
         unit: V
         configure: "FUNC 'VOLT',(@{inputs})"
     prepare:
+      - TRIG:SOUR IMM  # it is never reset, and may have been left waiting for another trigger
       - TRIG:COUN 1
       - "SAMP:COUN {count}"
       - "ROUT:SCAN (@{inputs})"

@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 
 from rig.spec.quality import Quality
 
+from ..readings import Reading
+from ..transmitter import FAILED_ABOVE
 from .keys import RTDS, Point, sample_period
 from .session import RESERVED, CardError, Session, if_supported, translated
 
 OVERRUNS = (-200279, -200361)  # of the computer's buffer, and of the card's own
 BUFFER_TIME = 600.0  # s
 STARTING_TIME = 3.0  # s for a module to be programmed and to convert for the first time
-Reading = tuple[float, Quality]
+WIDEST_RANGE = 10.0  # V that nearly every card takes
 
 
 class Acquisition:
@@ -155,24 +157,32 @@ def _add_rtd(channels: Any, point: Point) -> Any:
 
 
 def _add_voltage(channels: Any, point: Point) -> Any:
-    low, high = point.ends
+    low, high = _input_range(point, 1.0)
     return channels.add_ai_voltage_chan(
-        point.terminal, terminal_config=_terminals(point), min_val=min(low, 0.0), max_val=high
+        point.terminal, terminal_config=_terminals(point), min_val=low, max_val=high
     )
 
 
 def _add_current(channels: Any, point: Point) -> Any:
     from nidaqmx.constants import CurrentShuntResistorLocation as Shunt
 
-    low, high = point.ends
+    low, high = _input_range(point, point.shunt)
     return channels.add_ai_current_chan(
         point.terminal,
         terminal_config=_terminals(point),
-        min_val=min(low, 0.0),  # a broken loop must be within the range to be seen
+        min_val=low,
         max_val=high,
         shunt_resistor_loc=Shunt.EXTERNAL if point.shunt else Shunt.INTERNAL,
         ext_shunt_resistor_val=point.shunt or 0.0,
     )
+
+
+def _input_range(point: Point, volts_each: float | None) -> tuple[float, float]:
+    """Wide enough to show a failed loop: a card takes the narrowest range that fits, and clips."""
+    low, high = point.ends
+    failed = low + FAILED_ABOVE * (high - low)
+    has_room = low > 0 and volts_each and failed * volts_each <= WIDEST_RANGE
+    return min(low, 0.0), failed if has_room else high
 
 
 def _terminals(point: Point) -> Any:

@@ -5,16 +5,15 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from rig.spec.channels import Channel
 from rig.spec.devices import Device
 from rig.spec.driver import DeviceError, Driver, Samples, Traits
 from rig.spec.quality import Quality
 
-from ..worker import LOADING_TIME, Worker
+from ..readings import Reading, as_samples
+from ..worker import LOADING_TIME, Notices, Worker
 from . import keys
-from .acquisition import STARTING_TIME, Acquisition, Reading
+from .acquisition import STARTING_TIME, Acquisition
 from .session import ABSENT, IN_USE, CardError, Session, translated
 from .terminals import WATCHDOG, Terminal, arm_watchdog
 
@@ -41,9 +40,9 @@ class Daqmx(Driver):
         self._session = Session(device)
         self._points: list[keys.Point] = [channel.point for channel in device.channels]
         self._sampled = [index for index, point in enumerate(self._points) if point.sampled]
-        self._notices: list[str] = []
+        self._notices = Notices(notice)
         sampled = [self._points[index] for index in self._sampled]
-        self._inputs = Acquisition(self._session, sampled, self._notices.append)
+        self._inputs = Acquisition(self._session, sampled, self._notices.add)
         self._terminals = {
             index: Terminal(self._session, index, point)
             for index, point in enumerate(self._points)
@@ -83,9 +82,7 @@ class Daqmx(Driver):
         return await self._call(lambda now: self._open(control, now), LOADING_TIME)
 
     async def read(self) -> Samples:
-        found = await self._call(self._read, STARTING_TIME)
-        values = np.array([value for value, _ in found], np.float64)
-        return Samples(values, np.array([quality for _, quality in found], np.uint8))
+        return as_samples(await self._call(self._read, STARTING_TIME))
 
     async def write(self, channel: int, value: float) -> None:
         if not (self._is_open and self._commanding and self._points[channel].output):
@@ -117,8 +114,7 @@ class Daqmx(Driver):
         try:
             return await self._worker.call(call, 3 * self.device.timeout + extra + 1)
         finally:
-            while self._notices:  # passed on here, since `notice` is not for other threads
-                self.notice(self._notices.pop(0))
+            self._notices.pass_on()
 
     def _open(self, control: bool, now: float) -> str:
         self._close(stop=False)
@@ -142,7 +138,7 @@ class Daqmx(Driver):
             # There may be outputs to make safe behind a hung controller or beside a dead module.
             if error.code not in (*IN_USE, *ABSENT):
                 raise
-            self._notices.append(f"its watchdog is not armed: {error}")
+            self._notices.add(f"its watchdog is not armed: {error}")
 
     def _sparing_outputs(self, part: str, action: Callable[[], T], now: float) -> T | None:
         """One failed module must not take away the means to switch a heater off."""
@@ -153,11 +149,11 @@ class Daqmx(Driver):
             if not self._commanding:
                 raise
             if part not in self._failures:
-                self._notices.append(f"{part} failed: {error}")
+                self._notices.add(f"{part} failed: {error}")
             self._failures[part] = _Failure(str(error), now + RETRY_AFTER)
             return None
         if self._failures.pop(part, None):
-            self._notices.append(f"{part} recovered")
+            self._notices.add(f"{part} recovered")
         return result
 
     def _read(self, now: float) -> list[Reading]:

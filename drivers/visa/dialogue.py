@@ -39,16 +39,18 @@ class Dialogue:
         return reply
 
     def ask(self, query: str, extra_time: float = 0.0) -> str:
-        self._send(query)
+        # One timeout for both: changing it sets a serial port up afresh, which can lose bytes.
+        timeout = self.device.timeout + extra_time
+        self._send(query, timeout)
         try:
-            return self._receive(self.device.timeout + extra_time)
+            return self._receive(timeout)
         except NoReplyError as error:
             raise NoReplyError(f"{error} to '{query}'") from None
 
     def tell(self, commands: Iterable[str]) -> None:
         """A command gets no reply, so ask after each whether it was taken."""
         for command in commands:
-            self._send(command)
+            self._send(command, self.device.timeout)
             self.line.pause(self.settings.pause_after_command)
             if (status := self.settings.status) is None:
                 continue
@@ -96,11 +98,11 @@ class Dialogue:
                 reply = self._receive(self.device.timeout)
         return reply
 
-    def _send(self, command: str) -> None:
+    def _send(self, command: str, timeout: float) -> None:
         settings = self.settings
         text = command.lower() if settings.lower_case else command
         end = LINE_ENDS[settings.command_end]
-        self.line.send(settings.prefix + text + end, self.device.timeout)
+        self.line.send(settings.prefix + text + end, timeout)
 
     def _receive(self, timeout: float) -> str:
         prefix = self.settings.prefix

@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import numpy as np
-
 from rig.spec.devices import Device
 from rig.spec.driver import DeviceError, Driver, Samples, Traits
 from rig.spec.quality import Quality
 
-from ..worker import LOADING_TIME
+from ..readings import Reading, as_samples
+from ..worker import LOADING_TIME, Notices
 from . import keys, messages
 from .dialogue import Dialogue
 from .line import Line, is_serial, link_problem, resource_name
@@ -30,8 +29,8 @@ class Visa(Driver):
         super().__init__(device, shared, notice)
         self.settings: keys.Settings = device.settings
         self._line: Line = shared.setdefault(f"visa {resource_name(device.link)}", Line(device))
-        self._notices: list[str] = []
-        self._dialogue = Dialogue(device, self._line, self._notices.append)
+        self._notices = Notices(notice)
+        self._dialogue = Dialogue(device, self._line, self._notices.add)
         self._points: list[keys.Point] = [channel.point for channel in device.channels]
         self._scanned = messages.scanned(self._points)
         self._replies: dict[str, str] = {}
@@ -90,9 +89,7 @@ class Visa(Driver):
     async def read(self) -> Samples:
         exchanges = len(self._points) - len(self._scanned) + 2
         exchanges += len(self.settings.expect) + len(self.settings.feed)
-        found = await self._call(self._read, exchanges, self.scan_time(self.device))
-        values = np.array([value for value, _ in found], np.float64)
-        return Samples(values, np.array([quality for _, quality in found], np.uint8))
+        return as_samples(await self._call(self._read, exchanges, self.scan_time(self.device)))
 
     async def write(self, channel: int, value: float) -> None:
         point = self._points[channel]
@@ -126,10 +123,9 @@ class Visa(Driver):
         try:
             return await self._line.worker.call(function, exchanges * each + extra + 1)
         finally:
-            while self._notices:  # passed on here, since `notice` is not for other threads
-                self.notice(self._notices.pop(0))
+            self._notices.pass_on()
 
-    def _read(self) -> list[messages.Reading]:
+    def _read(self) -> list[Reading]:
         queries = dict.fromkeys(point.query for point in self._points if point.query)
         self._replies = {query: self._dialogue.ask(query) for query in queries}
         scan = self._scan()
@@ -137,7 +133,7 @@ class Visa(Driver):
         if self._in_control:
             self._dialogue.tell([*self.settings.feed, *self._refreshes.values()])
 
-        def reading(point: keys.Point) -> messages.Reading:
+        def reading(point: keys.Point) -> Reading:
             if any(messages.matches(fault, point.bad_status) for fault in faults):
                 return math.nan, Quality.DEVICE_FAULT
             if point.query:
@@ -146,7 +142,7 @@ class Visa(Driver):
 
         return [reading(point) for point in self._points]
 
-    def _scan(self) -> dict[int | None, messages.Reading]:
+    def _scan(self) -> dict[int | None, Reading]:
         scan, points = self.settings.scan, self._scanned
         if scan is None or not points:
             return {}

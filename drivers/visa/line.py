@@ -17,6 +17,7 @@ from ..worker import Worker
 from .keys import LINE_ENDS, Settings
 
 LONGEST_REPLY = 65536
+_TIMEOUT = -1073807339  # VI_ERROR_TMO
 _LOADING = threading.Lock()  # pyvisa's registry of libraries is not thread-safe
 
 
@@ -80,10 +81,10 @@ class Line:
                 resource.close()
 
     def pause(self, seconds: float) -> None:
-        self._quiet_until = time.monotonic() + seconds
+        self._quiet_until = time.perf_counter() + seconds  # monotonic() is coarse on Windows
 
     def send(self, text: str, timeout: float) -> None:
-        if (wait := self._quiet_until - time.monotonic()) > 0:
+        if (wait := self._quiet_until - time.perf_counter()) > 0:
             time.sleep(wait)
         with self._using(timeout) as resource:
             resource.write_raw(text.encode("ascii"))
@@ -98,8 +99,6 @@ class Line:
 
     @contextlib.contextmanager
     def _using(self, timeout: float) -> Iterator[Any]:
-        import pyvisa
-
         if self._resource is None:
             raise DeviceError("the link is not open")
         try:
@@ -108,7 +107,7 @@ class Line:
             yield self._resource
         except Exception as error:  # each backend lets its own kinds through
             code = getattr(error, "error_code", None)
-            if code == pyvisa.constants.StatusCode.error_timeout or isinstance(error, TimeoutError):
+            if code == _TIMEOUT or isinstance(error, TimeoutError):
                 raise NoReplyError(f"no reply within {timeout:.3g} s") from None
             raise self._failure(error) from None
 
@@ -145,6 +144,8 @@ class Line:
     def _failure(self, error: Exception) -> DeviceError:
         cause = " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
         remedy = "check the link, the cable and the power, and that no other program has it open"
+        if cause == f"could not connect: {_TIMEOUT}":  # on Windows, a closed port too
+            cause = "no answer"
         if "install" in cause.lower():
             remedy = "GPIB and USB need the maker's VISA (NI-VISA or Keysight IO Libraries)"
         return DeviceError(f"cannot use {self.name} ({cause}); {remedy}")

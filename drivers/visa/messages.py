@@ -9,9 +9,9 @@ from rig.spec.devices import Device
 from rig.spec.driver import DeviceError
 from rig.spec.quality import Quality
 
+from ..readings import Reading
 from .keys import Point, Scan, Settings
 
-Reading = tuple[float, Quality]
 OVERLOAD, NOT_A_NUMBER = 9.9e37, 9.91e37  # as SCPI writes them
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)"
 _FLAGS = re.IGNORECASE | re.ASCII

@@ -26,7 +26,7 @@ class Scripted:
                 *lines, pending = re.split(rb"[\r\n]", pending + received)
                 for line in filter(None, lines):
                     self.heard.append(line.decode())
-                    self.times.append(time.monotonic())
+                    self.times.append(time.perf_counter())
                     reply = self.replies.get(line.decode())
                     if reply := reply() if callable(reply) else reply:
                         send(reply)

@@ -273,6 +273,40 @@ async def test_a_second_process_leaves_a_live_reader_alone_and_replaces_a_dead_o
     await onlooker.close(False)
 
 
+@on_card
+async def test_an_expired_watchdog_is_cleared_and_started_again(card):
+    card.overrides["GetWatchdogAttributeBool"] = lambda _: {"value": True}
+    await card.driver.open(True)
+    calls = ("StartTask", "StopTask", "ControlWatchdogTask")
+    order = [name for name, r in card.calls if name in calls and r.task.name.endswith("watchdog")]
+    assert order == ["StartTask", "ControlWatchdogTask", "StopTask", "StartTask"]
+    assert card.sent("ControlWatchdogTask")[0].action_raw == 1  # clear the expiry
+
+
+@pytest.mark.parametrize(
+    ("keys", "top"),
+    [
+        ("signal: [1 V, 5 V]", 5.25),
+        ("signal: [2 V, 10 V]", 10),  # few cards take more
+        ("current_loop: [0, 6], shunt: 249 ohm", 0.021),
+        ("current_loop: [0, 6], shunt: 500 ohm", 0.02),
+    ],
+)
+async def test_the_range_leaves_room_to_see_a_failed_transmitter(write, keys, top):
+    job = load_rig_job(write("rig.yaml", f"""
+        devices: {{ni: {{driver: daqmx, link: cDAQ1, timeout: 5 s}}}}
+        channels: {{p: {{device: ni, input: Mod1/ai0, {keys}}}}}
+        simulation: {{signals: {{p: {{follows: 3}}}}}}
+    """), simulate=True)  # fmt: skip
+    async with serve(job.rig, job.new_plant()) as served:
+        with served.rig_file(job.files, job.path.with_name("served.yaml")) as path:
+            card = Harness(served, path)
+            await card.driver.open(False)
+            await card.driver.close(True)
+    (asked,) = card.sent("CreateAIVoltageChan") + card.sent("CreateAICurrentChan")
+    assert (asked.min_val, asked.max_val) == pytest.approx((0, top))
+
+
 async def test_without_nis_driver_the_message_says_what_to_install(write):
     import nidaqmx
 

@@ -103,9 +103,10 @@ async def test_a_refused_command_is_named_and_old_errors_are_not_blamed_on_it(wr
         await driver.close(False)
 
 
-async def test_keithley_reads_bare_numbers_and_refuses_its_factory_format(write):
+async def test_keithley_reads_numbered_inputs_and_refuses_its_factory_format(write):
     scans = in_turn(
-        b"+2.34500000E+01,+9.9E37,-1.25000000E+00\r", b"+2.34500000E+01C,+12.345SECS,+00001RDNG#\r"
+        b"+2.34500000E+01,101,+9.9E37,102,-1.25000000E+00,103\r",
+        b"+2.34500000E+01C,+12.345SECS,+00001RDNG#\r",
     )
     with Scripted(KEITHLEY | {"READ?": scans}).on_socket() as scanner:
         (driver,) = drivers_of(write("rig.yaml", f"""
@@ -125,10 +126,45 @@ async def test_keithley_reads_bare_numbers_and_refuses_its_factory_format(write)
         "TEMP:TC:RJUN:RSEL INT,(@101:102)",
         "TEMP:TC:ODET ON",
         "TEMP:FRTD:TYPE PT100,(@103)",
+        "TRIG:SOUR IMM",
         "SAMP:COUN 3",
         "ROUT:SCAN (@101:103)",
-        "FORM:ELEM READ",
+        "FORM:ELEM READ,CHAN",
     } < set(scanner.heard)
+
+
+async def test_the_timeout_is_not_changed_while_a_reply_is_on_its_way(write, monkeypatch):
+    """pyvisa-py would set a serial port up afresh."""
+    from pyvisa.resources import MessageBasedResource as Resource
+
+    timeouts, write_raw, read_bytes = [], Resource.write_raw, Resource.read_bytes
+
+    def noting(method):
+        return lambda self, *a, **k: timeouts.append(self.timeout) or method(self, *a, **k)
+
+    with Scripted(KEYSIGHT | {"READ?": b"+2.1E+01,101\n"}).on_socket() as scanner:
+        (driver,) = drivers_of(write("rig.yaml", f"""
+            devices: {{daq: {{profile: keysight-34970a, link: {scanner.link}, timeout: 5 s}}}}
+            channels: {{t: {{device: daq, input: 101, sensor: K}}}}
+        """))  # fmt: skip
+        await driver.open(False)
+        monkeypatch.setattr(Resource, "write_raw", noting(write_raw))
+        monkeypatch.setattr(Resource, "read_bytes", noting(read_bytes))
+        await driver.read()
+        await driver.close(False)
+    assert timeouts == [5060, 5060, 5000, 5000]
+
+
+async def test_a_connection_that_times_out_is_explained(write, monkeypatch):
+    from pyvisa.constants import StatusCode
+    from pyvisa_py.tcpip import TCPIPSocketSession
+
+    connect = TCPIPSocketSession._connect
+    monkeypatch.setattr(
+        TCPIPSocketSession, "_connect", lambda self: [connect(self), StatusCode.error_timeout][1]
+    )
+    with Scripted(JULABO).on_socket() as unit, pytest.raises(DeviceError, match=r"\(no answer\)"):
+        await bath(write, unit.link, ', backend: "@py"').open(False)
 
 
 async def test_julabo_is_read_and_written_with_its_pauses(write):
