@@ -32,7 +32,7 @@ def outline(job: Job) -> str:
 
 
 def advice(job: Job) -> list[str]:
-    rig, remarks = job.rig, []
+    rig, remarks = job.rig, list(job.sequence.remarks if job.sequence else ())
     if unwatched := [channel.name for channel in rig.outputs if channel.traits.watchdog is None]:
         remarks.append(
             f"no device watchdog for {', '.join(unwatched)}: if the PC dies, each stays as it is. "

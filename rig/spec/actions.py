@@ -53,7 +53,9 @@ def check_target(name: str, value: float, rig: Rig) -> None:
         )
 
 
-def _values(body: Node, rig: Rig, scope: Scope) -> list[tuple[str, Expression | None]]:
+def _values(
+    body: Node, rig: Rig, scope: Scope, *, tracking: bool = False
+) -> list[tuple[str, Expression | None]]:
     values: list[tuple[str, Expression | None]] = []
     if not body.value:
         body.problem("nothing is set; write it like {pump: on}")
@@ -68,9 +70,15 @@ def _values(body: Node, rig: Rig, scope: Scope) -> list[tuple[str, Expression | 
             if word in ("on", "true") and not is_switch(name, rig):
                 raise ValueError(f"'{name}' is not a switch; write a value in {own.name}")
             value = expression(node.plain(), scope, own)
+            if value.stateful and not tracking:
+                raise ValueError("this step has no history; put integral or slope in a formula")
             if value.constant is not None:
                 check_target(name, value.constant, rig)
             values.append((name, value))
+    named = [name for name, value in values if value]
+    for loop in (rig.loops[name] for name in named if name in rig.loops):
+        if both := [output for output in loop.drives if output in named]:
+            body.problem(f"'{both[0]}' is driven by '{loop.name}'; set only one of the two")
     return values
 
 
@@ -101,7 +109,7 @@ def read_set(body: Node, rig: Rig, scope: Scope) -> Set:
 
 
 def read_track(body: Node, rig: Rig, scope: Scope) -> Set:
-    values = _values(body, rig, scope)
+    values = _values(body, rig, scope, tracking=True)
     for name, _ in values:
         _check_wear(name, float("inf"), rig)
     return Set(tuple(values), tracking=True, text=f"let {_listing(values, 'track')}")

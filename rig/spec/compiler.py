@@ -10,13 +10,26 @@ from typing import Any
 from rig.spec import actions, document, observations, step_keys
 from rig.spec.calls import read_call
 from rig.spec.expressions import constant
+from rig.spec.interlocks import waiting_time
 from rig.spec.nodes import Node
 from rig.spec.parameters import resolve_parameters
 from rig.spec.problems import InputError, suggest
 from rig.spec.rigs import Rig
-from rig.spec.scope import Scope
+from rig.spec.scope import PARAMETER, Scope
 from rig.spec.step_keys import STEP_KEYS
-from rig.spec.steps import Begin, Call, End, Follow, Measure, Ramp, Set, Steady, Step, Wait
+from rig.spec.steps import (
+    Begin,
+    Call,
+    End,
+    Follow,
+    Measure,
+    Ramp,
+    Set,
+    Steady,
+    Step,
+    Wait,
+    WaitUntil,
+)
 from rig.spec.units import Quantity, duration_text
 
 MOST_STEPS = 50_000
@@ -26,6 +39,7 @@ SEQUENCE_KEYS = (
     *("name", "description", "rig", "parameters", "steps"),
     *("evaluate", "models", "simulation", "auto_resume"),
 )
+_NOT_INCLUDED = ("evaluate", "models", "simulation", "auto_resume")
 _READERS: dict[str, Callable[[Node, Any, Rig, Scope], Step]] = {
     "ramp": actions.read_ramp,
     "follow": actions.read_follow,
@@ -45,6 +59,8 @@ class Compiler:
         self._including: list[Path] = []
         self._swept: dict[str, str] = {}
         self._settle: Steady | Wait | None = None
+        self._ready: WaitUntil | None = None
+        self.left_out: dict[str, str] = {}  # sections of included files, and a file that has each
 
     def steps(self, section: Node, scope: Scope) -> list[Step]:
         found: list[Step] = []
@@ -83,6 +99,8 @@ class Compiler:
         if keys is None:
             if verb in ("phase", "repeat"):  # so that mistakes further in are reported as well
                 self.steps(body["steps"], scope)
+            elif verb == "sweep":
+                self._check_unswept(body, scope)
             return []
         if verb in _READERS:
             return [self._noted(_READERS[verb](body, keys, self.rig, scope))]
@@ -92,9 +110,11 @@ class Compiler:
     def _noted(self, step: Step) -> Step:
         """Keep track of what a later `measure` relies on to have settled the rig."""
         if isinstance(step, Set | Ramp | Follow | Call):
-            self._settle = None
+            self._settle = self._ready = None
         elif isinstance(step, Steady):
-            self._settle = step
+            self._settle, self._ready = step, None
+        elif isinstance(step, WaitUntil) and not step.condition.stateful:
+            self._ready = step
         elif isinstance(step, Wait) and not isinstance(self._settle, Steady):
             self._settle = Wait(min(step.seconds, 5 * self.rig.slowest), text="settle again")
         return step
@@ -102,7 +122,8 @@ class Compiler:
     def _measure(self, body: Node, keys: step_keys.MeasureKeys, scope: Scope) -> list[Step]:
         label = keys.label or _label(self._swept)
         text = f"measure for {duration_text(keys.seconds)}"
-        return [Measure(keys.seconds, label, self._swept, keys.retakes, self._settle, text=text)]
+        settling = self._settle, self._ready
+        return [Measure(keys.seconds, label, self._swept, keys.retakes, *settling, text=text)]
 
     def _phase(self, body: Node, keys: step_keys.PhaseKeys, scope: Scope) -> list[Step]:
         inner = self.steps(body["steps"], scope)
@@ -118,14 +139,36 @@ class Compiler:
     def _sweep(self, body: Node, keys: step_keys.SweepKeys, scope: Scope) -> list[Step]:
         found: list[Step] = []
         outer = self._swept
-        for row in _combinations(body.filled(scope), keys, scope):
+        rows: list[dict[str, Any]] = []
+        with body.reporting():
+            rows = list(_combinations(body.filled(scope), keys, scope))
+        if not rows:
+            self._check_unswept(body, scope)
+        for row in rows:
             self._swept = outer | {name: scope.fill(str(value)) for name, value in row.items()}
             inner = self.steps(body["steps"], scope.with_parameters(row))
             begin = Begin("point", len(inner) + 1, _label(self._swept))
             found += [replace(begin, retries=keys.retries, on_failure=keys.on_failure)]
             found += [*inner, End()]
         self._swept = outer
+        if rows and not any(isinstance(step, Call) for step in found):
+            self._require_use(rows[0], body)
         return found
+
+    def _require_use(self, swept: dict[str, Any], body: Node) -> None:
+        """Sweeping a name sets nothing, yet the points would be labelled as if it did."""
+        used = PARAMETER.findall(str(body["steps"].plain()))
+        for name in swept:
+            settable = name in self.rig.loops or any(c.name == name for c in self.rig.outputs)
+            if settable and name not in used:
+                body.problem(f"the sweep never sets '{name}'; add '- set: {{{name}: ${name}}}'")
+
+    def _check_unswept(self, body: Node, scope: Scope) -> None:
+        """Report the mistakes in a sweep's steps, although the values to sweep are not known."""
+        problems = body.reading.problems
+        before = len(problems)
+        self.steps(body["steps"], scope)
+        problems[before:] = [problem for problem in problems[before:] if "$" not in problem.message]
 
     def _include(self, body: Node, keys: step_keys.IncludeKeys, scope: Scope) -> list[Step]:
         path = body.beside(keys.file)
@@ -137,6 +180,7 @@ class Compiler:
         except InputError as error:
             body.reading.problems.extend(error.problems)
             return []
+        self.left_out |= {key: keys.file for key in _NOT_INCLUDED if key in root}
         given = {name: _resolved(node, scope) for name, node in body["with"].items()}
         own = replace(scope, parameters=resolve_parameters(root["parameters"], given))
         self._including.append(path.resolve())
@@ -157,9 +201,7 @@ def _resolved(node: Node, scope: Scope) -> Node:
 
 
 def _plain_wait(body: Node, scope: Scope) -> Wait:
-    seconds = constant(body.plain(), scope).to("s")
-    if seconds < 0:
-        raise ValueError("the time is negative; write one such as 10 s")
+    seconds = waiting_time(body, scope)
     return Wait(seconds, text=f"wait {duration_text(seconds)}")
 
 

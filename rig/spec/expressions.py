@@ -94,6 +94,14 @@ def expression(written: object, scope: Scope, into: Unit | None = None) -> Expre
     )
 
 
+def condition(written: object, scope: Scope) -> Expression:
+    """A bare reading is refused: it would be true at anything but exactly zero."""
+    compiled = expression(written, scope)
+    if (compiled.unit and any(compiled.unit.dimension)) or compiled.constant not in (None, 0, 1):
+        raise ValueError(f"'{written}' is a value, not a condition; write one like flow > 3")
+    return compiled
+
+
 def names_in(text: str, scope: Scope) -> list[str]:
     """The channels that an expression mentions, found without needing their units."""
     words = [word["name"] for word in _TOKEN.finditer(text) if word["name"] and not word["call"]]

@@ -17,7 +17,7 @@ from pydantic import (
 )
 from pydantic_core import core_schema
 
-from rig.spec.expressions import Expression, constant, expression
+from rig.spec.expressions import Expression, condition, constant, expression
 from rig.spec.scope import Scope
 from rig.spec.units import Quantity, Unit, unit
 
@@ -131,6 +131,7 @@ UnitName = Annotated[Unit, Read(lambda written, scope: unit(_text(written, scope
 # A quantity whose unit depends on another key: convert it with `.to` or `.difference`.
 Amount = Annotated[Quantity, Read(constant, "string", "number", "boolean")]
 Formula = Annotated[Expression, Read(expression, "string", "number", "boolean")]
+Condition = Annotated[Expression, Read(condition, "string", "number", "boolean")]
 ChannelName = Annotated[str, Read(lambda written, scope: scope.channel(written), "string")]
 # A channel, a group, or a list of either.
 ChannelNames = Annotated[tuple[str, ...], Read(_channels, "string", "array")]

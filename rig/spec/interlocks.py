@@ -8,7 +8,7 @@ from pydantic import Field
 
 from rig.spec.channels import Channel, Names
 from rig.spec.expressions import Expression, constant
-from rig.spec.fields import Formula, Model, Period, Seconds
+from rig.spec.fields import Condition, Model, Period, Seconds
 from rig.spec.nodes import Node
 from rig.spec.problems import suggest
 from rig.spec.scope import Scope
@@ -18,21 +18,21 @@ Action = Literal["block", "trip", "pause", "warn"]
 
 class BlockKeys(Model):
     block: Names
-    unless: Formula
+    unless: Condition
 
 
 class TripKeys(Model):
-    trip: Formula
+    trip: Condition
     lasting: Seconds = Field(0.0, alias="for")
 
 
 class WarnKeys(Model):
-    warn: Formula
+    warn: Condition
     lasting: Seconds = Field(0.0, alias="for")
 
 
 class PauseKeys(Model):
-    pause: Formula
+    pause: Condition
     lasting: Seconds = Field(0.0, alias="for")
     clear_for: Seconds = 60.0
     timeout: Period = 3600.0
@@ -67,7 +67,7 @@ class ShutdownStep:
 
 
 class ShutdownWaitKeys(Model):
-    until: Formula
+    until: Condition
     timeout: Period
 
 
@@ -125,10 +125,17 @@ def parse_shutdown(
                 if verb == "set":
                     steps.append(ShutdownStep(values=_values(body, channels, scope)))
                 elif not isinstance(body.value, dict):
-                    steps.append(ShutdownStep(seconds=constant(body.plain(), scope).to("s")))
+                    steps.append(ShutdownStep(seconds=waiting_time(body, scope)))
                 elif keys := body.parse(ShutdownWaitKeys, scope):
                     steps.append(ShutdownStep(seconds=keys.timeout, until=keys.until))
     return tuple(steps)
+
+
+def waiting_time(body: Node, scope: Scope) -> float:
+    seconds = constant(body.plain(), scope).to("s")
+    if seconds < 0:
+        raise ValueError("the time is negative; write one such as 10 s")
+    return seconds
 
 
 def _values(

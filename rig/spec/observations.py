@@ -17,6 +17,8 @@ def read_wait(body: Node, keys: WaitKeys, rig: Rig, scope: Scope) -> Wait | Wait
         return Wait(seconds, since_phase=True, text=f"wait for the {duration_text(seconds)} mark")
     if keys.timeout is None:
         raise ValueError("a wait on a condition could last for ever; add 'timeout'")
+    if keys.lasting > keys.timeout:
+        raise ValueError("'for' is longer than the timeout; lengthen the timeout")
     go_on = keys.on_timeout == "continue"
     return WaitUntil(keys.until, keys.timeout, keys.lasting, go_on, text=f"wait until {keys.until}")
 
@@ -42,6 +44,9 @@ def read_steady(body: Node, keys: SteadyKeys, rig: Rig, scope: Scope) -> Steady:
         raise ValueError("'bands' and 'window' go together; write both, or 'within' alone")
     if keys.window and keys.window > keys.timeout:
         raise ValueError("the window is longer than the timeout; lengthen the timeout")
+    for name in (*keys.within, *keys.bands):
+        if name in rig.loops and (measure := rig.loops[name].measure):
+            raise ValueError(f"'{name}' is a set point, and always steady; write '{measure}'")
     within: dict[str, Tolerance] = {}
     bands: dict[str, tuple[Tolerance | None, Tolerance | None]] = {}
     for name, amount in keys.within.items():
@@ -64,6 +69,9 @@ def read_steady(body: Node, keys: SteadyKeys, rig: Rig, scope: Scope) -> Steady:
 def read_zero(body: Node, keys: ZeroKeys, rig: Rig, scope: Scope) -> Zero:
     nested = any(isinstance(item.value, list) for item in body["channels"].elements())
     sets = keys.channels if nested else (tuple(n for names in keys.channels for n in names),)
+    listed = [name for names in sets for name in names]
+    if twice := next((name for name in listed if listed.count(name) > 1), None):
+        raise ValueError(f"'{twice}' is listed twice; name each sensor once")
     for names in sets:
         known = [rig.channels[name] for name in names if name in rig.channels]
         if len(set(names)) < 2:

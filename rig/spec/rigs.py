@@ -29,6 +29,7 @@ from rig.spec.nodes import Node, Reading, keys_of
 from rig.spec.remote import AlertKeys, MqttKeys
 from rig.spec.scope import Scope
 
+DEFAULT_SLOWEST = 600.0  # s
 SECTIONS = ("devices", "channels", "loops", "models", "interlocks", "shutdown", "simulation")
 _ROLE_ORDER = ("input", "manual", "output", "model", "formula", "setpoint", "demand")
 
@@ -37,7 +38,7 @@ class RigKeys(Model):
     name: Text = ""
     description: Text = ""
     cycle: Annotated[Period, Field(ge=0.01)] = 1.0
-    slowest: Period = 600.0
+    slowest: Period = DEFAULT_SLOWEST
     keep_trying: Seconds = 600.0
     record_after_trip: Seconds | None = None
     simulated: bool = False
@@ -210,6 +211,20 @@ def _check_channel(
             with node[key].reporting():
                 if output_named(other, channels, scope) is channel:
                     raise ValueError(f"'{other}' names itself under {key}; name another output")
+    if channel.name in _cooled_by(channel, channels):
+        node["cools"].problem(
+            f"'{channel.name}' would wait for itself in a shutdown, and so stay on; "
+            "write 'cools' only on the pump or fan"
+        )
+
+
+def _cooled_by(cooler: Channel, channels: Mapping[str, Channel]) -> list[str]:
+    """Directly or through others."""
+    found = [name for name in cooler.output.cools if name != cooler.name] if cooler.output else []
+    for name in found:
+        if name in channels and (output := channels[name].output):
+            found += [other for other in output.cools if other not in found]
+    return found
 
 
 def _finish(

@@ -28,6 +28,7 @@ class Sequence:
     steps: tuple[Step, ...]
     evaluate: tuple[Mapping[str, Any], ...] = ()  # as written
     auto_resume: int = 0  # how many times the guardian may carry on after a crash
+    remarks: tuple[str, ...] = ()  # what is no mistake, but may not be meant
 
 
 def parse_sequence(root: Node, rig: Rig, given: Mapping[str, Node]) -> Sequence:
@@ -37,13 +38,20 @@ def parse_sequence(root: Node, rig: Rig, given: Mapping[str, Node]) -> Sequence:
     keys = root.only(keys_of(SequenceKeys)).parse(SequenceKeys, scope) or SequenceKeys()
     if not root["steps"].value:
         root["steps"].problem("the sequence has no steps; add a list under 'steps'")
+    compiler = Compiler(rig)
+    steps = tuple(compiler.steps(root["steps"], scope))
     return Sequence(
         name=keys.name or Path(root.file).stem,
         description=keys.description,
         parameters=scope.parameters,
-        steps=tuple(Compiler(rig).steps(root["steps"], scope)),
+        steps=steps,
         evaluate=tuple(item.plain() for item in root["evaluate"].elements()),
         auto_resume=keys.auto_resume,
+        remarks=tuple(
+            f"only the steps of {file} are included; copy its '{key}' here if you want that too"
+            for key, file in compiler.left_out.items()
+            if key not in root
+        ),
     )
 
 

@@ -8,8 +8,8 @@ from rig.spec.fields import (
     Amount,
     ChannelName,
     ChannelNames,
+    Condition,
     Count,
-    Formula,
     In,
     Model,
     Period,
@@ -36,7 +36,7 @@ class FollowKeys(Model):
 
 
 class WaitKeys(Model):
-    until: Formula | None = None
+    until: Condition | None = None
     at: Seconds | None = None
     timeout: Period | None = None
     lasting: Seconds = Field(0.0, alias="for")
@@ -69,7 +69,7 @@ class ZeroKeys(Model):
 
 
 class CheckKeys(Model):
-    that: Formula
+    that: Condition
     name: Text = ""
 
 
@@ -98,7 +98,7 @@ class PhaseKeys(Model):
 
 class RepeatKeys(Model):
     times: Annotated[int, Field(ge=0, le=1_000_000)]
-    until: Formula | None = None
+    until: Condition | None = None
     steps: Steps
 
 

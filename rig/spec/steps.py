@@ -117,6 +117,7 @@ class Measure(Step):
     settings: dict[str, str] = field(default_factory=dict)
     retakes: int = 3
     settle: Steady | Wait | None = None  # what made the rig ready, and does so again if need be
+    ready: WaitUntil | None = None  # likewise, and before that
 
     @property
     def longest(self) -> float:
@@ -146,6 +147,10 @@ class Prompt(Step):
     into: str | None
     simulated: Expression | None  # the answer in a dry run
     timeout: float
+
+    @property
+    def longest(self) -> float:
+        return self.timeout
 
 
 @dataclass(frozen=True)
@@ -183,11 +188,17 @@ class End(Step):
 
 def longest_duration(steps: tuple[Step, ...]) -> float:
     """An upper estimate in seconds, with every timeout used up."""
-    total, repeats = 0.0, [1]
+    total = 0.0
+    begun: list[tuple[Begin, float]] = []
     for step in steps:
         if isinstance(step, Begin):
-            repeats.append(repeats[-1] * step.times)
+            begun.append((step, total))
         elif isinstance(step, End):
-            repeats.pop()
-        total += step.longest * repeats[-1]
+            begin, start = begun.pop()
+            total = start + (total - start) * begin.times
+        elif isinstance(step, Wait) and step.since_phase:
+            start = max((start for begin, start in begun if begin.kind == "phase"), default=0.0)
+            total = max(total, start + step.seconds)
+        else:
+            total += step.longest
     return total

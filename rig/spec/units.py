@@ -158,6 +158,8 @@ def quantity(written: object) -> Quantity:
         return written
     if isinstance(written, str) and written.lower() in _SWITCH_WORDS:
         return Quantity(_SWITCH_WORDS[written.lower()])
+    if written is None:
+        raise ValueError("the value is missing; write one after the colon")
     is_text = isinstance(written, str | int | float)
     match = is_text and _NUMBER.fullmatch(str(+written if isinstance(written, bool) else written))
     if not match:

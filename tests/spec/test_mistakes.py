@@ -3,6 +3,7 @@ from heater import files
 
 import rig
 from rig.jobs import load_job
+from rig.spec.steps import longest_duration
 
 
 def problems(sequence, **options):
@@ -47,6 +48,14 @@ def test_every_mistake_is_reported_at_once_with_its_line(tmp_path):
         ("steady: {within: {t: 0.1 K}}", "'timeout' is missing"),
         ("wait: $nothing", "unknown parameter"),
         ("wait: -1 s", "negative"),
+        ("set: {pump: }", "the value is missing"),
+        ("set: {inlet: 30, heater: 20}", "set only one of the two"),
+        ("wait: {until: t, timeout: 5 s}", "not a condition"),
+        ("wait: {until: t > 5, for: 1 min, timeout: 5 s}", "longer than the timeout"),
+        ("steady: {within: {inlet: 0.1 K}, timeout: 1 h}", "always steady; write 't'"),
+        ("sweep: {over: {inlet: [30, 40]}, steps: [measure: 1 s]}", "never sets 'inlet'"),
+        ("zero: {channels: [t, t_twin, t], for: 1 s}", "listed twice"),
+        ("set: {heater: integral(flow) / 1 l}", "no history"),
         ("include: sequence.yaml", "includes itself"),
         ("include: nothing.yaml", "there is no file"),
         ("follow: {table: sequence.yaml, set: {heater: x}}", "sequence.yaml"),
@@ -119,3 +128,36 @@ def test_a_group_is_one_declaration(tmp_path):
     members = [job.rig.channels[name] for name in job.rig.scope.groups["lance"]]
     assert [channel.name for channel in members] == ["lance_1", "lance_2", "lance_3", "lance_4"]
     assert [channel.height for channel in members] == pytest.approx([0.065, 0.151, 0.237, 0.323])
+
+
+@pytest.mark.parametrize("keys", ["ovr: {a: [30]}", "over: {a: []}", "over: {a: {from: 1, to: 2}}"])
+def test_the_steps_of_a_wrong_sweep_are_checked_too(tmp_path, keys):
+    steps = f"- sweep:\n    {keys}\n    steps:\n      - set: {{inlet: $a}}\n      - wiat: 1 s"
+    assert problems(files(tmp_path, steps))[1:] == [
+        "sequence.yaml:8: unknown step 'wiat'; did you mean 'wait'?"
+    ]
+
+
+def test_what_an_include_leaves_out_is_named(tmp_path, write):
+    write("part.yaml", "steps: [wait: 1 s]\nevaluate: [{kind: steady}]")
+    remark = rig.check(files(tmp_path, "- include: part.yaml"))[0]
+    assert "only the steps of part.yaml" in remark and "'evaluate'" in remark
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("unless: flow > 3", "unless: flow", "not a condition"),
+        ("unless: flow > 3", "unless: 3", "not a condition"),
+        ("safe: 0}", "safe: 0, cools: pump}", "would wait for itself"),
+        ("wait: 5 s", "wait: -5 s", "negative"),
+    ],
+)
+def test_a_protection_that_could_not_work_is_refused(tmp_path, old, new, message):
+    assert message in problems(files(tmp_path, "- wait: 1 s", edit=(old, new)))[0]
+
+
+def test_marks_in_time_do_not_add_up(tmp_path):
+    day = "{name: day, steps: [wait: {at: 7 h}, wait: 1 h, wait: {at: 24 h}]}"
+    steps = f"- wait: 1 h\n- repeat: {{times: 2, steps: [phase: {day}]}}\n- prompt: Drain it"
+    assert longest_duration(load_job(files(tmp_path, steps)).sequence.steps) == 50 * 3600

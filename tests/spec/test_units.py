@@ -47,7 +47,7 @@ def test_a_tolerance_has_no_offset():
         ("4 m**9**9**9", "unknown unit"),
         ("3 l/h", "wrong dimension"),
         ("1e999 W", "too large"),
-        (None, "not a quantity"),
+        (None, "value is missing"),
     ],
 )
 def test_what_cannot_be_read_says_why(written, message):
