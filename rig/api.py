@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from rig.answering import Answer, answering
 from rig.checking import advice
 from rig.jobs import PathLike, load_either, load_job
 from rig.live.announcing import announcing
@@ -23,21 +24,28 @@ def run(
     parameters: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     announce: bool = False,
+    answer: Answer | None = None,
 ) -> Result:
     """Run a sequence. A run that stops early is a Result too: look at its `status`.
 
     Raises InputError or RigBusy before anything moves. Ctrl-C raises KeyboardInterrupt, but only
     once the rig is safe and the report written, so that a script does not go on to its next run.
-    A dry run sends the rig's alerts and MQTT messages only with `announce`.
+    A dry run sends the rig's alerts and MQTT messages only with `announce`. On real devices
+    `answer`, such as `input`, is called with each prompt's question.
     """
     job = load_job(sequence, rig=rig, given=parameters, simulate=sim)
-    with announcing(job, announce) as listeners:
+    with announcing(job, announce) as feeds:
+        listeners = [*feeds, *answering(job, answer)]
         return _result(new_run(job, Path(out) if out else None, speed=speed, listeners=listeners))
 
 
-def resume(folder: PathLike, *, accept_changes: bool = False) -> Result:
+def resume(
+    folder: PathLike, *, accept_changes: bool = False, answer: Answer | None = None
+) -> Result:
     """Carry on an interrupted run."""
-    with announcing(job_to_resume(Path(folder))) as listeners:
+    job = job_to_resume(Path(folder))
+    with announcing(job) as feeds:
+        listeners = [*feeds, *answering(job, answer)]
         return _result(resumed_run(Path(folder), accept_changes, listeners=listeners))
 
 

@@ -25,7 +25,7 @@ from rig.engine.locks import GUARDIAN, hold_rig
 from rig.live.alerts import guardian_alerts
 from rig.record.dataset import Event
 from rig.record.runfile import Batch, RunWriter
-from rig.record.runs import read_run, read_summary
+from rig.record.runs import RunSummary, read_run, read_summary
 from rig.spec.problems import InputError, RigBusy
 
 HANG_AFTER = 6.0  # s without a sign of life
@@ -65,10 +65,24 @@ async def _load_drivers(orders: Orders) -> None:
     Hardware(orders.rig)
 
 
-def _record(folder: Path, log: Log, outcome: Outcome) -> None:
+def _since_start(events: tuple[Event, ...]) -> tuple[Event, ...]:
+    """Those of the controller that has just died."""
+    return events[max((i for i, e in enumerate(events) if e.kind == "resume"), default=0) :]
+
+
+def _was_running(events: tuple[Event, ...]) -> bool:
+    """Not after a trip, a stop or a pause: a crash then must not start the heating again."""
+    own = _since_start(events)
+    pauses = [event.data["begins"] for event in own if event.kind == "pause"]
+    return not any(event.data.get("stopping") for event in own) and not any(pauses[-1:])
+
+
+def _record(folder: Path, before: RunSummary, log: Log, outcome: Outcome) -> None:
     from rig.results import conclude
 
-    before = read_summary(folder)
+    stops = [event for event in _since_start(before.events) if event.data.get("stopping")]
+    if first_cause := stops and stops[0].data["reason"]:
+        outcome = Outcome(outcome.status, f"{first_cause}; then {outcome.reason}")
     ending = {"status": outcome.status, "reason": outcome.reason}
     events = [
         (Event(before.last_time + max(0.0, utc - before.last_utc), kind, text, data), utc)
@@ -94,10 +108,11 @@ def _rescue(orders: Orders, cause: str, tell: Tell) -> None:
         if orders.folder is None:
             return
         try:
-            _record(orders.folder, log, outcome)
+            before = read_summary(orders.folder)
+            _record(orders.folder, before, log, outcome)
         except (OSError, sqlite3.Error, InputError):
             return
-    if orders.may_resume and outcome.status == "stopped":
+    if orders.may_resume and outcome.status == "stopped" and _was_running(before.events):
         with (orders.folder / "resumed.log").open("ab") as output:
             arguments = ["rig", "resume", str(orders.folder)]
             start_detached(arguments, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
@@ -105,7 +120,7 @@ def _rescue(orders: Orders, cause: str, tell: Tell) -> None:
 
 def main() -> None:
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        if hasattr(signal, name):  # a log-off sends these to both of us; we go when it has gone
+        if hasattr(signal, name):  # a POSIX log-off signals us both; we outlast the controller
             signal.signal(getattr(signal, name), lambda *_: None)
     orders: Orders = pickle.load(sys.stdin.buffer)
     run_on_loop(_load_drivers(orders))

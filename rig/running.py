@@ -26,7 +26,7 @@ from rig.results import Result, conclude
 from rig.session import Resumption, Session
 from rig.signals import catching_signals
 from rig.spec.problems import InputError
-from rig.spec.steps import longest_duration
+from rig.spec.steps import Begin, Set, Step, WaitUntil, longest_duration
 
 
 def holding(job: Job, purpose: str) -> AbstractContextManager[None]:
@@ -48,7 +48,16 @@ def _expected_bytes(job: Job) -> float:
 
 def _outline(job: Job) -> list[str]:
     assert job.sequence
-    return [type(step).__name__ for step in job.sequence.steps]
+    return [" ".join([type(step).__name__, *_shape(step)]) for step in job.sequence.steps]
+
+
+def _shape(step: Step) -> list[str]:
+    """What a checkpoint takes for granted about a step, besides its kind."""
+    if isinstance(step, Set) and step.tracking:
+        return [word for name, value in step.values if value for word in (name, *value.stateful)]
+    if isinstance(step, WaitUntil):
+        return list(step.condition.stateful)
+    return [step.kind] if isinstance(step, Begin) else []
 
 
 def _describe(folder: Path, meta: dict[str, Any], files: dict[str, str], since: float) -> None:
@@ -92,7 +101,14 @@ def new_run(job: Job, out: Path | None, **options: Any) -> Iterator[Session]:
 
 def job_to_resume(folder: Path) -> Job:
     """From the run's files as they are now."""
-    meta = read_summary(folder).meta
+    summary = read_summary(folder)
+    _require_unfinished(folder, summary)
+    meta = summary.meta
+    for path in (meta["sequence_file"], meta["rig_file"]):
+        if not Path(path).is_file():
+            raise InputError(
+                f"the run in {folder} was made from {path}, which is no longer there; put it back"
+            )
     return load_job(
         meta["sequence_file"], rig=meta["rig_file"], given=meta["given"], simulate=meta["dry_run"]
     )
@@ -123,10 +139,14 @@ def resumed_session(job: Job, folder: Path, accept_changes: bool, **options: Any
     return Session(job, folder, resumption=resumption, **options)
 
 
+def _require_unfinished(folder: Path, summary: RunSummary) -> None:
+    if summary.status in ("completed", "failed"):
+        raise InputError(f"the run in {folder} is finished; there is nothing to resume")
+
+
 def _check_resumable(folder: Path, before: RunSummary, job: Job, accept: bool) -> dict[str, str]:
     """Returns the files that have changed."""
-    if before.status in ("completed", "failed"):
-        raise InputError(f"the run in {folder} is finished; there is nothing to resume")
+    _require_unfinished(folder, before)
     changed = {path: text for path, text in job.files.items() if before.files.get(path) != text}
     if changed and not accept:
         raise InputError(
@@ -166,6 +186,8 @@ def finish_run(folder: Path, outcome: Outcome) -> Result:
         data = read_run(folder)
     except InputError as error:
         data = Dataset(folder.name, np.empty(0), {}, {}, warnings=(str(error),))
+        if outcome.status == "completed":
+            outcome = Outcome("failed", f"the record is lost or was moved: {error}")
     return conclude(replace(data, status=outcome.status, reason=outcome.reason), folder)
 
 

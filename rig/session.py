@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 import os
+import sqlite3
 import time
 import warnings
 from collections.abc import AsyncIterator, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from rig.engine.plant import Plant
 from rig.jobs import Job
 from rig.record.dataset import Event
 from rig.record.recorder import Recorder
-from rig.record.runfile import RunWriter
+from rig.record.runfile import Batch, RunWriter
+from rig.spec.problems import InputError
 from rig.spec.units import duration_text
 
 CLOCK_STEP = 5.0  # s by which the wall clock must jump for that to be noted
@@ -107,18 +109,19 @@ class Session:
     def _open_record(self) -> float:
         """Returns the run's time of the first cycle."""
         controller, resumed = self.controller, self._resumption
+        if resumed and resumed.checkpoint:
+            self._restore(resumed.checkpoint, resumed.time)
         if self.folder:
             live = not (self._virtual or self._speed > 10)
-            writer = RunWriter(self.folder, durable=live)
+            try:
+                writer = RunWriter(self.folder, durable=live)
+            except sqlite3.Error as error:
+                raise InputError(f"cannot write in {self.folder} ({error}); allow that") from None
             self.recorder = Recorder(writer, len(controller.values), self._checkpoint, live=live)
         if resumed is None:
             controller.emit("start", "simulated run" if self.plant else "run on real devices")
             return 0.0
         controller.now = resumed.time
-        if resumed.checkpoint:
-            controller.restore(resumed.checkpoint["controller"], resumed.time, after_gap=True)
-            if self.plant:
-                self.plant.restore(resumed.checkpoint["plant"])
         controller.emit("resume", "the run is resumed")
         if resumed.changed_files:
             changed = ", ".join(resumed.changed_files)
@@ -126,6 +129,17 @@ class Session:
         text = f"nothing was recorded for {duration_text(resumed.time - resumed.last_time)}"
         controller.emit("gap", f"{text}: the run was interrupted", start=resumed.last_time)
         return resumed.time
+
+    def _restore(self, checkpoint: dict[str, Any], now: float) -> None:
+        try:
+            self.controller.restore(checkpoint["controller"], now, after_gap=True)
+            if self.plant:
+                self.plant.restore(checkpoint["plant"])
+        except (LookupError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the checkpoint in {self.folder} does not fit ({error!r}); resume with the files "
+                "and the version of thermorig that began the run, or start a new one"
+            ) from None
 
     def _checkpoint(self) -> dict[str, Any]:
         plant = self.plant.snapshot() if self.plant else None
@@ -139,7 +153,7 @@ class Session:
         beating = None
         try:
             with contextlib.nullcontext() if self._virtual else self._awake():
-                if problem := await _take_over(hardware, guard):
+                if problem := await _take_over(hardware, guard, controller):
                     controller.stop(problem)
                 if not controller.has_ended():
                     for name, station in hardware.stations.items():
@@ -242,23 +256,32 @@ class Session:
             self.recorder.close(utc, events)
             if self.recorder.error and outcome.status in ("completed", "failed"):
                 controller.outcome = Outcome("stopped", self._recording_failure())
+                self._correct_ending(utc)
         self._share(events)
 
+    def _correct_ending(self, utc: float) -> None:
+        """A file that lacks its last cycles must not pass for finished, and refuse to resume."""
+        assert self.folder
+        outcome = self.controller.outcome
+        ending = Event(self.controller.now, "end", outcome.reason, asdict(outcome))
+        with contextlib.suppress(sqlite3.Error), contextlib.closing(RunWriter(self.folder)) as file:
+            file.commit([Batch(events=[(ending, utc)])])
 
-async def _take_over(hardware: Hardware, guard: Guard | None) -> str:
+
+async def _take_over(hardware: Hardware, guard: Guard | None, controller: Controller) -> str:
     """Returns what stands in the way. No handshake is sent until every device has answered."""
     failures = await hardware.connect(control=False)
     if not failures:
         # The guardian first: once armed, the devices' watchdogs must be fed without delay.
         if guard and not await asyncio.to_thread(guard.wait_until_ready):
             return "the guardian process could not be started; nothing was moved"
-        failures = await hardware.take_control()
+        if not controller.has_ended():  # as by Ctrl-C while connecting
+            failures = await hardware.take_control()
     listed = "; ".join(f"{name}: {error}" for name, error in failures.items())
     return f"device missing, nothing was moved: {listed}" if failures else ""
 
 
 async def _beat(guard: Guard) -> None:
-    # These frequent turns of the loop also let Ctrl-C through on Windows during a long cycle.
     while True:
         guard.beat()
         await asyncio.sleep(BEAT_EVERY)

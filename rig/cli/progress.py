@@ -107,16 +107,20 @@ class Progress(Listener):
     def _read(self) -> None:
         # Not sys.stdin: a daemon thread that holds its lock would spoil the interpreter's exit.
         with contextlib.suppress(OSError, RuntimeError, ValueError, AttributeError):
-            pending = b""
-            while chunk := os.read(sys.stdin.fileno(), 1024):
+            keyboard, typed, pending = sys.stdin.fileno(), sys.stdin.isatty(), b""
+            encoding = os.device_encoding(keyboard) or sys.stdin.encoding
+            if sys.platform == "win32" and not typed:  # loading scipy would wait for this read
+                piped, keyboard = keyboard, os.dup(keyboard)
+                os.dup2(os.open(os.devnull, os.O_RDONLY), piped)
+            while chunk := os.read(keyboard, 1024):
                 *lines, pending = (pending + chunk).split(b"\n")
                 for line in lines:
-                    self._offer(line.decode(sys.stdin.encoding, "replace").strip())
+                    self._offer(line.decode(encoding, "replace").strip(), typed)
         self._lines.append(Text("there is no keyboard to answer on", _STYLES["warning"]))
 
-    def _offer(self, line: str) -> None:
+    def _offer(self, line: str, typed: bool) -> None:
         # Answers from a pipe wait for their question. A stray key must not answer a later one.
-        while not sys.stdin.isatty() and not (self._status and self._status.prompt):
+        while not typed and not (self._status and self._status.prompt):
             time.sleep(_REFRESH)
         self._status = None
         self._loop.call_soon_threadsafe(self._answer, line)

@@ -2,6 +2,7 @@
 
 import asyncio
 import collections
+import copy
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -28,7 +29,7 @@ def run_call(step: Call, context: Context, state: State, perform: Perform) -> Ac
         if abandoned:
             future.cancel()
         elif replay:
-            future.set_result(replay.popleft())
+            future.set_result(copy.copy(replay.popleft()))
         elif requests:
             raise RuntimeError("the step before this one is not finished; put 'await' before it")
         else:
@@ -38,7 +39,7 @@ def run_call(step: Call, context: Context, state: State, perform: Perform) -> Ac
     async def function() -> None:
         try:
             await user_function(step)(Verbs(context.rig, step, submit), **step.arguments)
-        except SystemExit:  # it would tear the event loop down, and the shutdown with it
+        except (SystemExit, KeyboardInterrupt):  # they would tear the event loop down
             raise RuntimeError("the function called exit()") from None
 
     def serve() -> Activity:
@@ -50,7 +51,7 @@ def run_call(step: Call, context: Context, state: State, perform: Perform) -> Ac
                 del state["verb"]
                 requests.popleft()
                 if not future.done():
-                    future.set_result(results[-1])
+                    future.set_result(copy.copy(results[-1]))  # ours goes into checkpoints
             yield
 
     task = loop.create_task(function(), name=f"call {step.function}")
@@ -66,6 +67,8 @@ def run_call(step: Call, context: Context, state: State, perform: Perform) -> Ac
         abandoned = True
         serving.close()
         task.cancel()
+    if task.cancelled():
+        raise StepFailure(f"{step.function} failed: it awaited something that was cancelled")
     if error := task.exception():
         own_frames = [
             f for f in traceback.extract_tb(error.__traceback__) if f.filename == step.file

@@ -21,6 +21,16 @@ def steady_time() -> float:
 class RealLoop(asyncio.SelectorEventLoop):
     """A selector loop on every platform, since the MQTT client cannot use Windows' default."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._clock_resolution = 1e-6  # Windows' 15.6 ms would fire timers early
+        if sys.platform == "win32":
+            self._stir()
+
+    def _stir(self) -> None:
+        """On Windows, Ctrl-C does not interrupt `select`."""
+        self.call_later(0.2, self._stir)
+
     def time(self) -> float:
         return steady_time()
 

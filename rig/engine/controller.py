@@ -12,6 +12,7 @@ from rig.engine.gate import Gate
 from rig.engine.interlocks import Interlocks
 from rig.engine.io import Io, agrees
 from rig.engine.loops import Loops
+from rig.engine.pausing import Pauses
 from rig.engine.scanner import Scanner
 from rig.engine.sequencer import Sequencer
 from rig.engine.shutdown import Shutdown, restoring
@@ -22,7 +23,6 @@ from rig.spec.steps import Step
 from rig.spec.units import duration_text
 
 DISOBEDIENCE_ALLOWED = 15.0  # s for which an output may read back wrong before that is a trip
-MOST_PAUSES_IN_A_STEP = 5
 WAKING_TIME = 60.0  # s for the network to come back after the PC has slept
 
 
@@ -89,9 +89,8 @@ class Controller:
             i for i, c in enumerate(rig.channels.values()) if c.role in ("setpoint", "demand")
         ]
         self._commanded = [rig.index[channel.name] for channel in rig.outputs] + self._loop_columns
-        self._pause: Interlock | None = None
-        self._paused_at = self._clear_since = self._watch_until = 0.0
-        self._pauses = (-1, 0)  # a position in the sequence, and how often it has been paused
+        self._pauses = Pauses()
+        self._watch_for = self._watch_until = 0.0
         self._parting_state: dict[str, Any] | None = None
         for position in self._commanded:
             self.scanner.quality[position] = 0
@@ -178,6 +177,8 @@ class Controller:
         self.interlocks.excuse_bad_readings(until=-math.inf)
         self.io.hurry(False)
         self.mode, self.shutdown = Mode.RUNNING, None
+        if self.sequencer:
+            self.sequencer.redo_edited_point()
         if self.sequencer and self.sequencer.finished:  # only its shutdown was cut short
             self._run_steps(self.sequencer)
         elif self.gate.wanted != self.gate.safe or self.loops.setpoints:
@@ -188,7 +189,7 @@ class Controller:
         """The work of every mode but running."""
         if self.shutdown and self.mode in GOING_SAFE and self.shutdown.advance(self.now, blocks):
             self._after_shutdown(self.shutdown)
-        if self.mode is Mode.PAUSED:
+        if self.mode in (Mode.PAUSING, Mode.PAUSED):
             self._wait_out_pause()
         if self.mode is Mode.RESTORING and self._restoring:
             try:
@@ -210,7 +211,7 @@ class Controller:
         elif self.mode is Mode.PAUSING:
             self.mode = Mode.PAUSED
         else:
-            self._watch_until = self.now + (self.rig.record_after_trip if self.tripped else 0.0)
+            self._watch_until = self.now + self._watch_for
             self.mode = Mode.WATCHING
 
     def _raise(self, interlock: Interlock) -> None:
@@ -242,13 +243,12 @@ class Controller:
         if self.mode in (Mode.RUNNING, Mode.RESTORING):
             if self.sequencer:
                 self.sequencer.interrupt(redo=False)
-            self._pause = None
             self._go_safe(Mode.PAUSING)
 
     def trip(self, name: str, text: str, channels: tuple[str, ...] = ()) -> None:
         self.emit("trip", text, interlock=name, channels=list(channels))
         if self.mode not in OVER:
-            self.tripped = name
+            self.tripped, self._watch_for = name, self.rig.record_after_trip
             self._wind_up(Outcome("stopped", text))
 
     def stop(self, reason: str) -> None:
@@ -259,6 +259,8 @@ class Controller:
             self._wind_up(Outcome("stopped", reason))
         elif self.mode is Mode.WATCHING:
             self.mode = Mode.ENDED
+            self.wake()
+        self._watch_for = 0.0
 
     def _wind_up(self, outcome: Outcome) -> None:
         self._parting_state = self.snapshot()
@@ -268,40 +270,32 @@ class Controller:
         for name, seconds in self.scanner.incomplete_integrals().items():
             self.emit("warning", f"{name} leaves out {duration_text(seconds)} without readings")
         why = "" if self.tripped or not outcome.reason else f": {outcome.reason}"
-        self.emit("shutdown", f"shutting down{why}", stopping=True)
+        self.emit("shutdown", f"shutting down{why}", stopping=True, reason=outcome.reason)
         self._go_safe(Mode.STOPPING)
 
     def pause(self, text: str, interlock: Interlock | None = None) -> None:
         """Go safe, and redo the step once no interlock and no operator holds the rig."""
         self.emit("pause", text, begins=True)
-        self.held_by_operator |= interlock is None
-        self._clear_since = self.now
+        if interlock:
+            self._pauses.hold(interlock, self.now)
+        else:
+            self.held_by_operator = True
         if self.mode in (Mode.PAUSING, Mode.PAUSED):
-            if interlock and not self._pause:
-                self._pause, self._paused_at = interlock, self.now
             return
-        self._pause, self._paused_at = interlock, self.now
-        position = self.sequencer.position if self.sequencer else 0
-        count = self._pauses[1] * (self._pauses[0] == position) + (interlock is not None)
-        self._pauses = (position, count)
         if self.sequencer:
             self.sequencer.interrupt(redo=True)
-        if interlock and count > MOST_PAUSES_IN_A_STEP:
+        if interlock and self.sequencer and self._pauses.once_too_often(self.sequencer.serial):
             self.trip(interlock.name, f"trip '{interlock.name}': it keeps pausing the same step")
         else:
             self._go_safe(Mode.PAUSING)
 
     def _wait_out_pause(self) -> None:
-        if self.interlocks.pause_pending():
-            self._clear_since = self.now
-        pause = self._pause
-        if pause and (
-            self._clear_since == self.now or self.now - self._clear_since < pause.clear_for
+        if late := self._pauses.follow(self.now, self.interlocks.pauses_not_clear()):
+            waited = duration_text(late.timeout)
+            self.trip(late.name, f"trip '{late.name}': still not clear after {waited}")
+        elif self.mode is Mode.PAUSED and not (
+            self._pauses.holding or self.held_by_operator or self.interlocks.unjudged
         ):
-            if self.now - self._paused_at >= pause.timeout:
-                waited = duration_text(pause.timeout)
-                self.trip(pause.name, f"trip '{pause.name}': still not clear after {waited}")
-        elif not self.held_by_operator and not self.interlocks.unjudged:
             self.emit("pause", "going on after the pause", begins=False)
             self._come_back()
 

@@ -13,6 +13,7 @@ from rig.engine.interlocks import Interlocks
 from rig.engine.io import Emit, Io
 from rig.engine.scanner import Scanner
 from rig.engine.shutdown import Shutdown
+from rig.spec.problems import InputError
 from rig.spec.rigs import Rig
 
 SLOWEST_SHUTDOWN_CYCLE = 1.0
@@ -45,14 +46,21 @@ async def run_cycles(
             now = due if abs(actual - due) < cycle / 10 else max(actual, now + 1e-6)
             count = math.floor(now / cycle + 1e-6)
     except Exception as error:
+        await _break_off(controller, error, Pace(now, pace.speed), exact)
+
+
+async def _break_off(controller: Controller, error: Exception, pace: Pace, exact: bool) -> None:
+    plant_is_wrong = exact and isinstance(error, InputError)  # and so it cannot be shut down
+    if plant_is_wrong:
+        reason = f"the simulation cannot go on: {error}"
+    else:
         reason = f"internal error: {type(error).__name__}: {error}"
         controller.emit("warning", reason, traceback=traceback.format_exc())
-        controller.emit("shutdown", "shutting down", stopping=True)
-        first_cause = controller.outcome.reason or reason
-        controller.outcome = await make_safe(
-            rig, io, controller.emit, Pace(now, pace.speed), Outcome("stopped", first_cause)
-        )
-        controller.mode = Mode.ENDED
+    outcome = Outcome("stopped", controller.outcome.reason or reason)
+    controller.emit("shutdown", "shutting down", stopping=True, reason=outcome.reason)
+    if not plant_is_wrong:
+        outcome = await make_safe(controller.rig, controller.io, controller.emit, pace, outcome)
+    controller.outcome, controller.mode = outcome, Mode.ENDED
 
 
 async def secure_devices(rig: Rig, emit: Emit, outcome: Outcome) -> Outcome:

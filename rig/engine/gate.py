@@ -44,7 +44,7 @@ class Gate:
         self.closed, self.latched = True, self.latched or latch
 
     def open(self) -> None:
-        self.closed = self.latched
+        self.closed, self.withheld = self.latched, set()
 
     def is_on(self, name: str) -> bool:
         return self.current[name] != self.safe[name]

@@ -67,8 +67,9 @@ class Interlocks:
                 raised.append(watch.interlock)
         return raised
 
-    def pause_pending(self) -> bool:
-        return any(w.since is not None and w.interlock.action == "pause" for w in self._alarms)
+    def pauses_not_clear(self) -> list[str]:
+        pauses = (watch for watch in self._alarms if watch.interlock.action == "pause")
+        return [w.interlock.name for w in pauses if w.raised or w.since is not None]
 
     def raised(self) -> list[Interlock]:
         return [watch.interlock for watch in self._alarms if watch.raised]

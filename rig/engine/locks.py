@@ -46,7 +46,12 @@ def hold_rig(rig: Rig, purpose: str, wait: float = 0.0) -> Iterator[None]:
                     if GUARDIAN not in _holder(label):
                         raise
                     lock.acquire(timeout=WAIT_FOR_GUARDIAN)
-            except (Timeout, PermissionError):
+            except PermissionError:  # another user's file, which may have outlived its run
+                raise RigBusy(
+                    f"the rig '{rig.name}' is held by {_holder(label)}; stop that first "
+                    f"(if it has ended, its user must delete {path})"
+                ) from None
+            except Timeout:
                 raise RigBusy(
                     f"the rig '{rig.name}' is held by {_holder(label)}; stop that first"
                 ) from None

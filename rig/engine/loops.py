@@ -97,7 +97,9 @@ class Loops:
     def restore(self, state: Mapping[str, Any]) -> None:
         state = copy.deepcopy(state)
         self.stop_all()
-        self.setpoints.update(state["setpoints"])
+        for name, setpoint in state["setpoints"].items():
+            low, high = self.rig.loops[name].limits  # which may have been narrowed since
+            self.setpoints[name] = min(max(setpoint, low), high)
         self._orphans.extend(state["orphans"])
         for name, own in state["running"].items():
             self._create(name).restore(own)

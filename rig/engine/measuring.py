@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from rig.control.averaging import Average, average, drifted
 from rig.engine.context import JITTER, Activity, Context, Rejection, State, StepFailure
-from rig.engine.waiting import deviation, run_steady, run_wait
+from rig.engine.waiting import deviation, run_steady, run_wait, run_wait_until
 from rig.spec.quality import Quality
 from rig.spec.steps import Check, Measure, Steady, Tolerance, Wait, Zero
 
 Floats = NDArray[np.float64]
 LEAST_GOOD = 0.5  # the share of readings below which a mean is not given
 _MAY_BE_IDLE = ("setpoint", "model", "manual")
+_UNSETTLED = "taken after an interruption, and no 'steady' or 'wait' before it settles the rig"
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,9 @@ def _record(seconds: float, context: Context) -> Activity:
 
 def run_measure(step: Measure, context: Context, state: State) -> Activity:
     progress = context.progress
+    warnings = [_UNSETTLED] if progress.unsettled and not (step.ready or step.settle) else []
+    if progress.unsettled and step.ready:
+        yield from run_wait_until(step.ready, context, {})
     for attempt in range(step.retakes + 1):
         if progress.unsettled and isinstance(step.settle, Steady):
             yield from run_steady(step.settle, context, {})
@@ -69,7 +73,7 @@ def run_measure(step: Measure, context: Context, state: State) -> Activity:
             break
         context.emit("warning", f"{drift}; taking it again")
         progress.unsettled = True
-    means = _keep(step, record, context, [drift] if strayed else [])
+    means = _keep(step, record, context, [*warnings, drift] if strayed else warnings)
     if strayed:
         state["result"] = means
         raise Rejection(drift)

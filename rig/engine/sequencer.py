@@ -37,6 +37,7 @@ class Block:
     points_before: int
     phases_before: int
     failures_before: int
+    name: str
     passes: int = 0
 
 
@@ -44,6 +45,7 @@ class Sequencer:
     def __init__(self, steps: tuple[Step, ...], context: Context) -> None:
         self.steps, self._context = steps, context
         self.position = 0
+        self.serial = 0  # tells one pass through a step from the next
         self._blocks: list[Block] = []
         self._state: State = {}
         self._activity: Activity | None = None
@@ -108,7 +110,7 @@ class Sequencer:
 
     def _go_to(self, position: int) -> None:
         self.interrupt(redo=False, disturbed=False)
-        self.position, self._state = position, {}
+        self.position, self._state, self.serial = position, {}, self.serial + 1
 
     def _begin(self, block: Block) -> Begin:
         step = self.steps[block.position]
@@ -120,11 +122,8 @@ class Sequencer:
 
     def _enter(self, step: Begin) -> None:
         progress = self._context.progress
-        self._blocks.append(
-            Block(
-                self.position, progress.points_taken, len(progress.phases), len(progress.failures)
-            )
-        )
+        so_far = progress.points_taken, len(progress.phases), len(progress.failures)
+        self._blocks.append(Block(self.position, *so_far, step.name))
         if step.kind == "phase":
             self._context.open_phase(step.name)
         self._go_to(self.position + 1)
@@ -177,7 +176,8 @@ class Sequencer:
                 self._abandon(block, str(failure))
                 self._count_failure(failure)
                 self._go_to(block.position + 1)
-            self._go_to(self.position)  # a resumed run begins the step afresh
+            self.interrupt(redo=True)  # for a resumed run
+            self._state.pop("began", None)  # a call has its whole timeout again
             raise failure
 
     def skip_point(self, reason: str) -> None:
@@ -239,3 +239,12 @@ class Sequencer:
         self.position, self._state = state["position"], state["state"]
         self._blocks = [Block(**block) for block in state["blocks"]]
         self._context.progress = Progress(**state["progress"])
+
+    def redo_edited_point(self) -> None:
+        """What was set for a sweep point's old values must not be measured under its new ones."""
+        for block in self._open_points():
+            if block.name != (name := self._begin(block).name):
+                self._abandon(block, f"{block.name} is now {name}, so that point begins again")
+                block.name = name
+                self._go_to(block.position + 1)
+                break

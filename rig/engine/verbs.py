@@ -69,10 +69,13 @@ class Verbs:
 
     def read(self, what: str) -> "asyncio.Future[float]":
         """A channel or an expression in the next cycle; NaN if the reading is bad."""
-        return self._submit(("read", expression(what, self._scope)))
+        formula = expression(what, self._scope)
+        if formula.stateful:
+            raise ValueError("'read' has no history; put integral or slope in a formula channel")
+        return self._submit(("read", formula))
 
     @contextlib.asynccontextmanager
     async def phase(self, name: str) -> AsyncIterator[None]:
-        await self._submit(("open phase", name))
+        await self._submit(("open phase", str(name)))
         yield
         await self._submit(("close phase", name))

@@ -126,6 +126,8 @@ def run_steady(step: Steady, context: Context, state: State) -> Activity:
 def run_prompt(step: Prompt, context: Context, state: State) -> Activity:
     end = context.progress.clock + step.timeout
     context.answer = None
+    if context.unattended and step.into and not step.simulated:
+        raise StepFailure(f"a dry run has nobody to type '{step.into}'; add 'simulate'")
     if context.unattended:
         context.answer = context.value_of(step.simulated) if step.simulated else 1.0
     else:

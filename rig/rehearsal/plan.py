@@ -129,7 +129,8 @@ def make_plan(job: Job) -> Plan:
     if stood_for:
         notes.append(f"Of {', '.join(stood_for)}, the first and last sensors stand for the rest.")
     if nominal.outcome.status not in ("completed", "failed"):
-        notes.append(f"Even with no fault the run stops early: {nominal.outcome.reason}.")
+        stop = f"Even with no fault the run stops early: {nominal.outcome.reason}."
+        notes.append(f"{stop} No step after that has been rehearsed.")
     return Plan(
         tuple(moments[number] for number in range(len(spans))),
         tuple(trials),

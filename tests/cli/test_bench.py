@@ -11,7 +11,11 @@ import time
 import psutil
 import pytest
 
+from rig.engine.station import Station
+from rig.jobs import load_job
 from rig.record.runs import read_run, read_summary
+from rig.running import run_session
+from rig.session import Session
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
 
@@ -131,7 +135,8 @@ def test_a_killed_run_is_made_safe_by_a_second_guardian_and_resumes(bench, start
     process = start("run", "two-points.yaml", "--out", "run")
     until(lambda: bench.heater)
     for guardian in psutil.Process(process.pid).children(recursive=True):
-        guardian.kill()
+        if "rig.guardian" in guardian.cmdline():
+            guardian.kill()
     until(lambda: any("another has been started" in e.text for e in read_summary(run).events))
     until(lambda: bench.t_in > 28)
     process.kill()
@@ -183,6 +188,20 @@ def test_a_missing_device_moves_nothing(bench, start):
     assert process.wait() == 3
     assert "device missing, nothing was moved: scanner" in process.stdout.read()
     assert not bench.writes
+
+
+def test_a_stop_while_connecting_takes_no_control(bench, monkeypatch):
+    session = Session(load_job(bench.folder / "hold.yaml"))
+    connect, controlling = Station.connect, []
+
+    async def interrupted(station, control):
+        session.stop("enough")
+        controlling.append(control)
+        await connect(station, control)
+
+    monkeypatch.setattr(Station, "connect", interrupted)
+    assert run_session(session).reason == "enough"
+    assert controlling == [False, False] and not bench.writes
 
 
 def test_a_rig_found_heating_is_made_safe_first(bench, start):

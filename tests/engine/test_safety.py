@@ -5,6 +5,7 @@ from heater import TWO_POINTS, dry_run, switches, texts
 from rig.engine.operator import Operator
 from rig.engine.plant import Fault
 from rig.session import Listener
+from rig.spec.problems import InputError
 
 HEATING = "- set: {pump: on, valve: on}\n- set: {inlet: 40}\n- wait: 5 min"
 
@@ -102,6 +103,43 @@ def test_a_pause_goes_safe_waits_until_clear_and_redoes_the_step(tmp_path):
 )
 def test_a_pause_cannot_last_all_night(tmp_path, line, reason):
     assert dry_run(tmp_path, HEATING, pause=interlock(line)).reason == reason
+
+
+def going_on_at(data):
+    return [event.time for event in data.events if event.text == "going on after the pause"]
+
+
+def test_each_pause_has_its_own_time_to_be_clear(tmp_path):
+    short = "a: {pause: 20 < time < 30, clear_for: 5 s}"
+    long = "b: {pause: 25 < time < 30, clear_for: 60 s}"
+    assert going_on_at(dry_run(tmp_path, HEATING, pause=interlock(f"{short}\n  {long}"))) == [89]
+
+
+def test_the_time_to_be_clear_does_not_run_while_the_condition_holds(tmp_path):
+    pause = interlock("a: {pause: 20 < time < 70, clear_for: 50 s}")
+    data = dry_run(tmp_path, HEATING, pause=pause, slow=("wait: 5 s", "wait: 60 s"))
+    assert going_on_at(data) == [119]
+
+
+def test_one_pause_in_each_pass_of_a_repeat_is_no_trip(tmp_path):
+    pause = interlock("a: {pause: 50 < time % 100 < 53, clear_for: 1 s}")
+    data = dry_run(tmp_path, "- repeat: {times: 12, steps: [wait: 45 s]}", pause=pause)
+    assert data.status == "completed" and len(going_on_at(data)) == 6
+
+
+def test_a_stop_during_the_shutdown_of_a_trip_is_not_forgotten(tmp_path):
+    at = {23: lambda session: session.stop("enough")}
+    data = dry_run(tmp_path, HEATING, at, trip=interlock("a: {trip: time > 20}"))
+    assert off_at(data, "heater") + 5 <= off_at(data, "pump") > data.time[-1] - 5
+
+
+def test_a_plant_that_cannot_be_worked_out_ends_the_run_with_its_message(tmp_path):
+    def advance(now):
+        raise InputError("'power' has no value")
+
+    data = dry_run(tmp_path, HEATING, {9: lambda s: setattr(s.plant, "advance", advance)})
+    assert data.status == "stopped"
+    assert data.reason == "the simulation cannot go on: 'power' has no value"
 
 
 def test_an_operator_can_pause_resume_and_skip(tmp_path):
