@@ -1,12 +1,10 @@
 """From measurement to design, in SI units and degC. See docs/design-functions.md."""
 
-from rig.design.buffer_tanks import Coil, TankCycle, size_coil, smallest_tank, tank_cycle
-from rig.design.cores import CoreLaws, CoreRating, Feed, SideRating, rate_core, size_core
+from rig.design.buffer_tanks import size_coil, smallest_tank, tank_cycle
+from rig.design.cores import CoreLaws, Feed, rate_core, size_core
 from rig.design.ground import monthly_solar_gain, pipe_conductance, simple_payback
 from rig.design.latent import (
     GALLIUM,
-    LatentDesign,
-    LatentRating,
     Material,
     TubeBundle,
     melt_film_coefficient,
@@ -16,29 +14,21 @@ from rig.design.latent import (
 from rig.physics.fluids import WATER, air, constant_fluid, glycol
 from rig.physics.heat_pumps import PerformanceMap
 from rig.physics.laws import PowerLaw
-from rig.physics.line_source import LineFit, LineSource
-from rig.physics.solar import Collectors, SolarGain
+from rig.physics.line_source import LineSource
+from rig.physics.solar import Collectors
 from rig.spec.plate_bar import Core
 
 __all__ = [
     "GALLIUM",
     "WATER",
-    "Coil",
     "Collectors",
     "Core",
     "CoreLaws",
-    "CoreRating",
     "Feed",
-    "LatentDesign",
-    "LatentRating",
-    "LineFit",
     "LineSource",
     "Material",
     "PerformanceMap",
     "PowerLaw",
-    "SideRating",
-    "SolarGain",
-    "TankCycle",
     "TubeBundle",
     "air",
     "constant_fluid",

@@ -3,14 +3,13 @@
 from rig.evaluation.base import Evaluation, Transient, check_evaluations
 from rig.evaluation.figures import TIME, Field, Figure, Trace
 from rig.evaluation.findings import Findings, Row
-from rig.evaluation.readings import PointReadings, Readings
+from rig.evaluation.readings import Readings
 from rig.evaluation.streams import (
     FlowSignal,
     FluidKey,
     PowerSignal,
     Signal,
     Stream,
-    StreamState,
     Temperatures,
     TemperatureSignal,
     signal_in,
@@ -24,13 +23,11 @@ __all__ = [
     "Findings",
     "FlowSignal",
     "FluidKey",
-    "PointReadings",
     "PowerSignal",
     "Readings",
     "Row",
     "Signal",
     "Stream",
-    "StreamState",
     "TemperatureSignal",
     "Temperatures",
     "Trace",

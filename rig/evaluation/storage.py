@@ -78,7 +78,7 @@ class Storage(Store):
     def _heat_rate(self, data: Readings, span: Span) -> Array:
         window = data.within(span)
         if self.stream:
-            return self.scale * np.asarray(self.stream.read(window).heat_rate)
+            return np.asarray(self.scale * self.stream.read(window).heat_rate)
         power = self.power.read(window) if self.power else window.filled(math.nan)
         return np.asarray(self.scale * power)
 

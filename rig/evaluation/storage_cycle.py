@@ -125,9 +125,8 @@ def _add_efficiency(
     found.add("efficiency", plain, "", "Efficiency", main=leads, show="%")
     if math.isfinite(kept):
         label = "Efficiency, same end state"
-        found.add(
-            "corrected_efficiency", (taken + kept) / given, "", label, main=bool(differs), show="%"
-        )
+        shown = not leads or bool(abs(kept) > (_PLAUSIBLE - 1) * given)
+        found.add("corrected_efficiency", (taken + kept) / given, "", label, main=shown, show="%")
     if not finished:
         found.warn("the cycle was not finished, so it has no 'efficiency'")
     elif differs:

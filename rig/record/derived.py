@@ -91,9 +91,7 @@ def derive(data: Dataset, plan: EvaluationFile) -> Dataset:
     if data.rows_are_points:
         points = _row_points(data) if len(data.time) <= MAX_POINTS else ()
     elif "points" in root:
-        points = tuple(
-            Point(s.start, s.end, _averages(data, s, data.columns), s.name) for s in spans
-        )
+        points = tuple(_point(data, span) for span in spans)
     else:
         points = tuple(
             replace(p, values={**p.values, **_averages(data, p, plan.channels)})
@@ -201,6 +199,13 @@ def _point_spans(node: Node, data: Dataset) -> list[Span]:
         [name for name, tolerance in tolerances.items() if tolerance.relative],
     )
     return [Span("", start, end) for start, end in periods]
+
+
+def _point(data: Dataset, span: Span) -> Point:
+    lacking = sum(max(min(g.end, span.end) - max(g.start, span.start), 0) for g in data.gaps)
+    warning = f"{duration_text(lacking)} of it fall in a gap; its means are those of the rest"
+    values = _averages(data, span, data.columns)
+    return Point(span.start, span.end, values, span.name, warnings=(warning,) if lacking else ())
 
 
 def _averages(data: Dataset, span: Span | Point, names: Iterable[str]) -> dict[str, Statistic]:

@@ -201,3 +201,14 @@ def test_a_plateau_needs_its_thermometer():
 def test_a_class_holds_only_in_its_range(reading, warned):
     data = record(TIME, {"t": (reading, "degF", {"accuracy": "type T class 3"})})
     assert any("-200 to 40 degC" in text for text in conclude(data).warnings) == warned
+
+
+def test_a_slightly_impossible_efficiency_gives_way_to_the_corrected_one():
+    found = evaluate(cycle(end=18.5), "storage", **STORE)
+    assert found["corrected_efficiency"].main and not found["efficiency"].main
+
+
+@pytest.mark.parametrize(("end", "shown"), [(20, False), (21.5, True)])
+def test_the_corrected_efficiency_is_shown_when_it_differs(end, shown):
+    found = evaluate(cycle(end=end), "storage", **STORE)
+    assert found["efficiency"].main and found["corrected_efficiency"].main == shown

@@ -346,3 +346,8 @@ def test_clock_times_do_not_tell_when_a_response_test_began(read, time, warned):
     result = conclude(read("time;v [degC]\n" + "".join(rows), plan))
     assert any("time: {start: 10 h}" in text for text in result.warnings) == warned
     assert (result["conductivity"].value == pytest.approx(50 / 8 / math.pi, rel=1e-3)) != warned
+
+
+def test_a_point_that_spans_a_gap_says_so(read):
+    data = read(log_of([*range(20), *range(620, 640)]), V + "points: [{from: 0 s, to: 639 s}]")
+    assert "10 min of it fall in a gap" in data.points[0].warnings[0]
