@@ -16,9 +16,9 @@ from rig.control.settling_periods import Watch, first_acceptance, steady_periods
 from rig.evaluation import TIME, Figure, Findings, Readings, Row, Trace, Transient
 from rig.evaluation.readings import si_name
 from rig.record.dataset import Point, Span, rows_between
-from rig.record.derived import DEFAULT_SLOWEST
 from rig.spec.fields import Amount, Period, Seconds, scope_of
 from rig.spec.observations import read_tolerance
+from rig.spec.rigs import DEFAULT_SLOWEST
 from rig.spec.scope import Scope
 from rig.spec.step_keys import BandKeys
 from rig.spec.steps import Tolerance

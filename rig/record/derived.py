@@ -17,11 +17,11 @@ from rig.spec.expressions import Expression
 from rig.spec.formulas import compile_formulas
 from rig.spec.nodes import Node
 from rig.spec.observations import read_tolerance
+from rig.spec.rigs import DEFAULT_SLOWEST
 from rig.spec.scope import Scope
 from rig.spec.units import Unit, convert, duration_text, unit
 
 MAX_POINTS = 10_000
-DEFAULT_SLOWEST = 600.0
 
 
 def column_of(name: str, own: Unit, keys: CommonKeys) -> Column:

@@ -13,10 +13,10 @@ RESERVE = 50_000_000  # bytes for the report and the write-ahead log
 
 def new_run_folder(out: Path | None, parent: Path, name: str, expected_bytes: float) -> Path:
     """Raises InputError if the folder is taken, cannot be made, or the run would not fit."""
-    if out and out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise InputError(f"{out} is not empty, and a run never overwrites; name a new folder")
     target = out or parent
     try:
+        if out and out.exists() and (not out.is_dir() or any(out.iterdir())):
+            raise InputError(f"{out} is not empty, and a run never overwrites; name a new folder")
         require_space(target, expected_bytes)
         target.mkdir(parents=True, exist_ok=True)
         return out or numbered_folder(target, name)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shutil
 import sqlite3
 import tempfile
@@ -72,13 +73,18 @@ def _connection(path: Path) -> Iterator[sqlite3.Connection]:
     # minutes of a run that was killed, so such a run is read from a copy.
     log = path.with_name(f"{path.name}-wal")
     with contextlib.ExitStack() as stack:
-        address = f"{path.resolve().as_uri()}?immutable=1"
+        address = f"{_uri(path)}?immutable=1"
         if log.is_file() and log.stat().st_size:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             for file in (path, log):
                 shutil.copyfile(file, scratch / file.name)
-            address = (scratch / path.name).as_uri()
+            address = _uri(scratch / path.name)
         yield stack.enter_context(contextlib.closing(sqlite3.connect(address, uri=True)))
+
+
+def _uri(path: Path) -> str:
+    """SQLite refuses a server's name as the authority, and wants it in the path."""
+    return re.sub(r"^file://(?!/)", "file:////", path.resolve().as_uri())
 
 
 def _can_read(db: sqlite3.Connection) -> bool:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import datetime, timedelta
 from itertools import chain
 
 import numpy as np
@@ -115,7 +115,7 @@ def read_lvm(text: str, keys: FileKeys) -> RawTable:
         table = replace(table, lines=np.full(len(time), first[0]))
     elif remarks.text:
         channels += (remarks,)
-    started = None if math.isnan(began) else datetime.fromtimestamp(began, UTC).replace(tzinfo=None)
+    started = None if math.isnan(began) else datetime(1970, 1, 1) + timedelta(seconds=began)
     return replace(
         table, columns=_numbered_as_in_file(names, time, channels), time=time, started=started
     )
