@@ -69,7 +69,7 @@ def near(name: str, value: float, expected: float, share: float) -> Figure:
 def cycle() -> list[Figure]:
     result, cost = dry_run("ground-store-cycle")
     storage, emulation = result.evaluations["storage"], result.evaluations["emulation"]
-    balance = emulation["balance"].value
+    balance = emulation["balance_share"].value
     return [
         near("Efficiency of the reference cycle", storage["efficiency"].value, 0.531, 0.005),
         near("Heat in, MWh", storage["heat_in"].value / MWH, 57.6, 0.005),

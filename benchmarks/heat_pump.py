@@ -42,9 +42,13 @@ def rating(quick: bool) -> list[Figure]:
     certificate = {(source, outlet): (heat, heat / power) for source, outlet, heat, power in rows}
     points = [plain(point) for point in found["points"]]
     figures = [cost]
-    for place, name in enumerate(("heat", "cop")):
+    for place, name in enumerate(("heating_power", "COP")):
         worst = max(
-            abs(p[name] / certificate[round(p["source"]), round(p["outlet"])][place] - 1)
+            abs(
+                p[name]
+                / certificate[round(p["source_temperature"]), round(p["outlet_temperature"])][place]
+                - 1
+            )
             for p in points
         )
         title = f"Rating: worst {name} of {len(points)} points against the certificate"
@@ -60,7 +64,7 @@ def tapping(profile: str, quick: bool) -> list[Figure]:
     asked = sum(point["asked"]["value"] for point in found["points"])
     summary = (
         f"{got['useful_heat'] / 3.6e6:.2f} kWh, {got['missed_draws']} of {got['draws']} draws "
-        f"missed, COP {got['profile_cop']:.2f}"
+        f"missed, COP {got['profile_COP']:.2f}"
     )
     figures = [Figure(f"Profile {profile}", summary, f"{asked / 3.6e6:.2f} kWh")]
     if profile != "L":
@@ -69,7 +73,7 @@ def tapping(profile: str, quick: bool) -> list[Figure]:
     return [
         cost,
         Figure("Heat-up from 30 to 50 degC", heat_up, "24.9 min, 2.25 kWh"),
-        Figure("V40", f"{1e3 * got['v40']:.0f} l"),
+        Figure("V40", f"{1e3 * got['V40']:.0f} l"),
         *figures,
     ]
 
@@ -85,7 +89,7 @@ def building(quick: bool) -> list[Figure]:
         f"{followed['rms_error']:.2f} K r.m.s., worst {followed['worst_error']:.1f} K, "
         f"{100 * followed['energy_error']:.1f} % of the heat"
     )
-    balance = abs(followed["balance"])
+    balance = abs(followed["balance_share"])
     return [
         cost,
         Figure("Building", summary),

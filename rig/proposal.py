@@ -9,9 +9,8 @@ from rig.control.identification import Array, Fit, LagDelay, fit_lag_delay
 from rig.control.tuning import Gains, best_weight, margins, predict, simc
 from rig.evaluation import Figure, Findings, Trace
 from rig.evaluation.findings import Outcome
-from rig.evaluation.readings import rows_between
 from rig.evaluation.step_response import fit_figure, ratio
-from rig.record.dataset import Dataset
+from rig.record.dataset import Dataset, rows_between
 from rig.spec.loop_keys import Loop, TuneKeys
 from rig.spec.rigs import Rig
 from rig.spec.units import duration_text
