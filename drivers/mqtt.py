@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from rig.spec.devices import Device
 from rig.spec.driver import DeviceError, Driver, Samples, Traits
 from rig.spec.fields import Model, Period, Text
 from rig.spec.problems import InputError
 from rig.spec.quality import Quality
 from rig.spec.remote import Login, Topic, parse_broker
+
+from .readings import Reading, as_samples
 
 if TYPE_CHECKING:
     import aiomqtt
@@ -35,7 +35,7 @@ class MqttPoint(Model):
     retained: bool = False  # believe a message that the broker has kept, whose age is unknown
 
 
-def decode(payload: bytes, point: MqttPoint) -> tuple[float, Quality] | None:
+def decode(payload: bytes, point: MqttPoint) -> Reading | None:
     """None for a message that is not about this point, since a topic may carry several kinds."""
     try:
         if len(payload) > LARGEST_MESSAGE:
@@ -142,10 +142,7 @@ class Mqtt(Driver):
         for latest in self._latest:
             if latest.arrived < oldest:
                 latest.value, latest.quality = math.nan, Quality.STALE
-        readings = Samples(
-            np.array([latest.value for latest in self._latest]),
-            np.array([latest.quality for latest in self._latest], np.uint8),
-        )
+        readings = as_samples([(latest.value, latest.quality) for latest in self._latest])
         for latest in self._latest:
             latest.quality = max(latest.quality, Quality.HELD)
         return readings

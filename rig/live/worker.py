@@ -60,9 +60,6 @@ class Worker:
                 self._process = start_detached(
                     [__name__], stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL
                 )
-                with contextlib.suppress(psutil.Error):
-                    low = getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5)
-                    psutil.Process(self._process.pid).nice(low)
             return self._process
 
     def _end_process(self) -> None:
@@ -82,6 +79,9 @@ class Worker:
 
 
 def _serve() -> None:
+    # Done from within: in a Windows venv, the process that was started is only a launcher.
+    with contextlib.suppress(psutil.Error):
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 5))
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # whatever a library prints
     while True:
