@@ -52,7 +52,7 @@ def export(
         bool, typer.Option("--decimal-comma", help="CSV with semicolons and decimal commas.")
     ] = False,
 ) -> None:
-    """Write a run or a logger's file as CSV, an Excel workbook or Parquet."""
+    """Write a run or a logger's file as .csv, .xlsx or .parquet."""
     from rig.sources import export_table
 
     data = export_table(source, to, with_file, step, decimal_comma)

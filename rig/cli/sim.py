@@ -34,7 +34,7 @@ def sim(
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="For the sensors' noise.")] = None,
 ) -> None:
-    """Serve a rig's simulated devices on this computer, over their real protocols."""
+    """Serve a rig's simulated devices over their real protocols."""
     from rig.engine.clock import run_on_loop
     from rig.jobs import load_either, load_rig_job
 

@@ -45,7 +45,7 @@ def tune(
     ] = None,
     out: OutOption = None,
 ) -> None:
-    """Find a loop's gains with a step experiment, under the interlocks."""
+    """Find a loop's gains with a step experiment."""
     from rig.cli.progress import Progress
     from rig.jobs import load_rig_job
     from rig.live.announcing import announcing
