@@ -80,7 +80,8 @@ def _see_through(opening: AbstractContextManager["Session"]) -> None:
     if result.simulated and result.status in ("completed", "failed"):
         lines.append(_forecast(result))
     if result.status == "stopped":
-        lines.append(f"To carry on: rig resume {result.folder}")
+        quote = '"' if " " in str(result.folder) else ""
+        lines.append(f"To carry on: rig resume {quote}{result.folder}{quote}")
     lines.append(f"Report: {result.report or 'not written'}")
     with contextlib.suppress(OSError):
         print("\n".join(lines))

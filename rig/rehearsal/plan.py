@@ -71,7 +71,8 @@ def _dry_run(job: Job, observe: Callable[[Controller, Plant], None]) -> Controll
 class _Survey:
     """When each distinct step first runs, and how large each reading gets."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, steps: tuple[Step, ...], width: int) -> None:
+        self._steps = steps
         self.spans: dict[str, _Span] = {}
         self.peaks = np.zeros(width)
         self._current: _Span | None = None
@@ -87,19 +88,30 @@ class _Survey:
                 self._current.end, self._current = event.time, None
             if not is_step:
                 continue
-            place = Path(event.data["place"]).name
-            # The verbs of a call have no line of their own.
-            key = f"{place} {event.text.split()[0]}" if place.endswith(":None") else place
-            if key not in self.spans:
-                name = f"{place.removesuffix(':None')} {event.text}"
-                self._current = self.spans[key] = _Span(name, event.data["position"], event.time)
+            place, position = event.data["place"], event.data["position"]
+            # The verbs of a call have no line of their own, and steps in brackets share one.
+            which = event.text.split()[0] if place.endswith(":None") else self._on_line(position)
+            if (key := f"{place} {which}") not in self.spans:
+                name = f"{Path(place).name.removesuffix(':None')} {event.text}"
+                self._current = self.spans[key] = _Span(name, position, event.time)
+
+    def _on_line(self, position: int) -> int:
+        """How many steps stand before this one on its line, within its block."""
+        place, first = self._steps[position].place, position
+        while first and self._steps[first - 1].place == place:
+            if isinstance(self._steps[first - 1], Begin):
+                break
+            first -= 1
+        return position - first
 
 
 def make_plan(job: Job) -> Plan:
     assert job.sequence
-    rig, survey = job.rig, _Survey(len(job.rig.channels))
+    rig, survey = job.rig, _Survey(job.sequence.steps, len(job.rig.channels))
     nominal = _dry_run(job, survey)
     spans = list(survey.spans.values())
+    for span in spans:
+        span.end = min(span.end, nominal.now)
     # A short step meets its fault just before it acts; a long one, half-way through.
     times = [
         s.start - rig.cycle if s.end - s.start <= _SHORT * rig.cycle else (s.start + s.end) / 2
