@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rig.engine.clock import Pace
-from rig.engine.controller import OVER, Mode, Outcome
 from rig.engine.cycling import secure_devices
 from rig.engine.hardware import Hardware
 from rig.engine.io import Emit, ignore
 from rig.engine.locks import hold_rig
+from rig.engine.modes import OVER, Mode, Outcome
 from rig.engine.operator import Operator, read_request
 from rig.engine.scanner import Scanner
 from rig.engine.station import Station

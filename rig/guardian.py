@@ -17,11 +17,11 @@ from typing import Any
 import psutil
 
 from rig.engine.clock import run_on_loop
-from rig.engine.controller import Outcome
 from rig.engine.cycling import secure_devices
 from rig.engine.guard import ALIVE, BEAT_EVERY, DISMISSED, READY, Orders, start_detached
 from rig.engine.hardware import Hardware
 from rig.engine.locks import GUARDIAN, hold_rig
+from rig.engine.modes import Outcome
 from rig.live.alerts import guardian_alerts
 from rig.record.dataset import Event
 from rig.record.runfile import Batch, RunWriter

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from rig.engine.clock import run_on_loop
-from rig.engine.controller import Outcome
 from rig.engine.locks import hold_rig
+from rig.engine.modes import Outcome
 from rig.jobs import Job, load_job
 from rig.record.dataset import Dataset
 from rig.record.folders import new_run_folder, require_space

@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from rig.engine.clock import Pace, VirtualLoop
-from rig.engine.controller import OVER, Controller, Outcome
+from rig.engine.controller import Controller
 from rig.engine.cycling import run_cycles
 from rig.engine.guard import BEAT_EVERY, Guard, Orders
 from rig.engine.hardware import Hardware
 from rig.engine.io import Io, SimulatedIo
+from rig.engine.modes import OVER, Outcome
 from rig.engine.plant import Plant
 from rig.jobs import Job
 from rig.record.dataset import Event

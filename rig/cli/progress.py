@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from rig.engine.controller import Mode, Outcome
+from rig.engine.modes import Mode, Outcome
 from rig.engine.operator import Operator, Status
 from rig.record.dataset import Event
 from rig.session import Listener, Session

@@ -1,9 +1,7 @@
-"""One scan cycle, and the states that a rig goes through. Nothing here waits."""
+"""One scan cycle, and the changes from mode to mode. Nothing here waits."""
 
 import math
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass
-from enum import StrEnum
 from typing import Any
 
 from rig.engine.context import Context, StepFailure
@@ -12,6 +10,7 @@ from rig.engine.gate import Gate
 from rig.engine.interlocks import Interlocks
 from rig.engine.io import Io, agrees
 from rig.engine.loops import Loops
+from rig.engine.modes import GOING_SAFE, OVER, Mode, Outcome
 from rig.engine.pausing import Pauses
 from rig.engine.scanner import Scanner
 from rig.engine.sequencer import Sequencer
@@ -24,39 +23,6 @@ from rig.spec.units import duration_text
 
 DISOBEDIENCE_ALLOWED = 15.0  # s for which an output may read back wrong before that is a trip
 WAKING_TIME = 60.0  # s for the network to come back after the PC has slept
-
-
-class Mode(StrEnum):
-    """starting -> [securing] -> restoring -> running <-> (pausing -> paused -> restoring)
-
-    From any of those: stopping -> [watching] -> ended.
-    """
-
-    STARTING = "starting"
-    SECURING = "securing"  # outputs were found on, and go safe first
-    RESTORING = "restoring"
-    RUNNING = "running"
-    PAUSING = "pausing"
-    PAUSED = "paused"
-    STOPPING = "stopping"
-    WATCHING = "watching"  # safe after a trip, and still recording
-    ENDED = "ended"
-
-
-GOING_SAFE = (Mode.SECURING, Mode.PAUSING, Mode.STOPPING)
-OVER = (Mode.STOPPING, Mode.WATCHING, Mode.ENDED)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    status: str  # completed, failed, stopped or unsafe
-    reason: str = ""
-
-    def unsafe(self, unconfirmed: list[str], left_on: list[str]) -> "Outcome":
-        doubtful = [name for name in unconfirmed if name not in left_on]
-        text = f"SAFE STATE NOT CONFIRMED for {', '.join(doubtful or unconfirmed)}"
-        text += f"; left on for cooling: {', '.join(left_on)}" if left_on else ""
-        return Outcome("unsafe", f"{self.reason}; then {text}" if self.reason else text)
 
 
 class Controller:

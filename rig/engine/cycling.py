@@ -6,11 +6,12 @@ import traceback
 from collections.abc import Callable
 
 from rig.engine.clock import Pace
-from rig.engine.controller import GOING_SAFE, Controller, Mode, Outcome
+from rig.engine.controller import Controller
 from rig.engine.gate import Gate
 from rig.engine.hardware import Hardware
 from rig.engine.interlocks import Interlocks
 from rig.engine.io import Emit, Io
+from rig.engine.modes import GOING_SAFE, Mode, Outcome
 from rig.engine.scanner import Scanner
 from rig.engine.shutdown import Shutdown
 from rig.spec.problems import InputError

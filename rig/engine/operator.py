@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from rig.engine.controller import GOING_SAFE, OVER, Controller, Mode
+from rig.engine.controller import Controller
+from rig.engine.modes import GOING_SAFE, OVER, Mode
 from rig.spec.actions import check_target, is_switch, target_unit
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig

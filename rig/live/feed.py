@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rig.engine.controller import Mode, Outcome
+from rig.engine.modes import Mode, Outcome
 from rig.engine.operator import Operator, Status
 from rig.jobs import Job
 from rig.record.dataset import Event

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rig.engine.controller import Mode, Outcome
+from rig.engine.modes import Mode, Outcome
 from rig.jobs import Job, load_rig_job
 from rig.live.clerk import Clerk
 from rig.live.feed import Feed

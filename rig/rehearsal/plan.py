@@ -9,9 +9,10 @@ from typing import Any, Literal, TypeGuard
 import numpy as np
 
 from rig.engine.clock import Pace, run_on_loop
-from rig.engine.controller import OVER, Controller
+from rig.engine.controller import Controller
 from rig.engine.cycling import run_cycles
 from rig.engine.io import SimulatedIo
+from rig.engine.modes import OVER
 from rig.engine.plant import Fault, Plant
 from rig.jobs import Job
 from rig.spec.channels import Channel

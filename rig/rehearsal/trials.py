@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from rig.engine.clock import Pace, run_on_loop
-from rig.engine.controller import OVER, Controller, Mode, Outcome
+from rig.engine.controller import Controller
 from rig.engine.cycling import make_safe, run_cycles
 from rig.engine.io import SimulatedIo, agrees, ignore
+from rig.engine.modes import OVER, Mode, Outcome
 from rig.engine.plant import Fault
 from rig.jobs import Job
 from rig.rehearsal.plan import Moment, Plan, Trouble

@@ -7,7 +7,7 @@ import pytest
 from heater import TWO_POINTS, dry_run, resume, switches, texts
 from nights import run_schedule
 
-from rig.engine.controller import Outcome
+from rig.engine.modes import Outcome
 from rig.engine.plant import Fault
 from rig.record.runfile import RunWriter
 from rig.running import finish_run

@@ -9,8 +9,8 @@ from heater import dry_run, files
 import rig
 from rig import guardian
 from rig.answering import Answering
-from rig.engine.controller import Outcome
 from rig.engine.guard import Orders
+from rig.engine.modes import Outcome
 from rig.engine.operator import Operator
 from rig.jobs import load_job
 from rig.record.runs import read_summary
