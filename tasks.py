@@ -18,8 +18,8 @@ LINT_IMPORTS = "from importlinter.cli import lint_imports_command; lint_imports_
 # Each task: the extra that it needs, and the arguments of its Python commands.
 TASKS = {
     "demo": ("", [["-m", "rig", "run", "tank-charge", "--sim"]]),
-    # Twice as many workers as a small PC has cores: many tests only wait on real time.
-    "test": ("test", [["-m", "pytest", "-q", "-n", "4", "--dist", "worksteal"]]),
+    # More workers than a small PC has cores: many tests only wait on real time.
+    "test": ("test", [["-m", "pytest", "-q", "-n", "6", "--dist", "worksteal"]]),
     "lint": (
         "dev",
         [

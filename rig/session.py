@@ -272,6 +272,8 @@ class Session:
 async def _take_over(hardware: Hardware, guard: Guard | None, controller: Controller) -> str:
     """Returns what stands in the way. No handshake is sent until every device has answered."""
     failures = await hardware.connect(control=False)
+    if failures and not controller.has_ended():  # one missed reply is not a missing device
+        failures = await hardware.connect(control=False)
     if not failures:
         # The guardian first: once armed, the devices' watchdogs must be fed without delay.
         if guard and not await asyncio.to_thread(guard.wait_until_ready):

@@ -31,9 +31,10 @@ def rehearse(
     rehearsal = rehearse_job(job, min(os.cpu_count() or 1, 16), _show_progress)
     page = folder / "rehearsal.html"
     page.write_text(matrix_page(rehearsal), encoding="utf-8")
+    status = 1 if not rehearsal.safe else 0 if rehearsal.complete else 3
     if as_json:
         print(json.dumps(rehearsal.as_dict() | {"matrix": str(page)}, indent=1))
-        raise typer.Exit(0 if rehearsal.safe else 1)
+        raise typer.Exit(status)
     for case, count in rehearsal.findings():
         print(f"UNSAFE  {case.finding}")
         print(f"        at {case.step}" + (f", and {count - 1} more" if count > 1 else ""))
@@ -41,7 +42,7 @@ def rehearse(
     safe = sum(case.safe for case in rehearsal.cases)
     print(f"{safe} of {len(rehearsal.cases)} simulated cases end safe.", *rehearsal.notes)
     print(f"Matrix: {page}")
-    raise typer.Exit(0 if rehearsal.safe else 1)
+    raise typer.Exit(status)
 
 
 def _show_progress(done: int, total: int) -> None:

@@ -94,11 +94,11 @@ def _forecast(result: "Result") -> str:
 
     data = result.conclusion.data
     parts = [duration_text(float(data.time[-1]))]
-    if "energy" in data.totals:
+    if data.totals.get("energy"):
         parts.append(f"{data.totals['energy'] / 3.6e6:,.1f} kWh")
-    if "water" in data.totals:
+    if data.totals.get("water"):
         parts.append(f"{data.totals['water'] * 1000:,.0f} l of water")
-    unknown = "" if parts[1:] else " (energy and water need a simulation of components)"
+    unknown = "" if data.totals else " (energy and water need a simulation of components)"
     return f"On the real rig, expect {', '.join(parts)}{unknown}"
 
 

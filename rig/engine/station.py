@@ -55,7 +55,7 @@ class Station:
 
     async def connect(self, control: bool) -> None:
         """Open and read once. A failure is left in `error`."""
-        self._control = control
+        self._control, self.error = control, ""
         await self._close(stop=False)
         try:
             await self._open()

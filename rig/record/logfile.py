@@ -16,7 +16,7 @@ from rig.record.readers import RawColumn, RawTable, read_raw
 from rig.record.readings import Cleaned, clean, reject_outside
 from rig.spec.calibration import parse_calibration
 from rig.spec.cells import TableError, find_column
-from rig.spec.evaluation_file import ColumnKeys, EvaluationFile, load_evaluation_file
+from rig.spec.evaluation_file import ColumnKeys, EvaluationFile
 from rig.spec.nodes import Node
 from rig.spec.problems import InputError, Problem, suggest
 from rig.spec.units import Unit, duration_text, unit
@@ -31,11 +31,6 @@ class Log:
     headings: tuple[str, ...]
     timeline: Timeline
     sources: dict[str, int]  # the index of each channel's column
-
-
-def read_log(path: Path, with_file: Path | None = None) -> Dataset:
-    """Raises InputError with every mistake of the evaluation file, or what is wrong in the log."""
-    return open_log(path, load_evaluation_file(with_file)).dataset
 
 
 def open_log(path: Path, plan: EvaluationFile) -> Log:

@@ -17,6 +17,7 @@ class Rehearsal:
     name: str
     cases: tuple[Case, ...]
     notes: tuple[str, ...]  # what the verdict does and does not cover
+    complete: bool  # false if the run stops early even with no fault, so that steps went untried
 
     @property
     def safe(self) -> bool:
@@ -35,6 +36,7 @@ class Rehearsal:
         return {
             "simulated": True,
             "safe": self.safe,
+            "complete": self.complete,
             "notes": list(self.notes),
             "cases": [case.as_dict() for case in self.cases],
         }
@@ -66,7 +68,7 @@ def rehearse_job(
         for number in numbers:
             cases.append(trials.run(number))
             progress(len(cases), len(numbers))
-    return Rehearsal(job.sequence.name, tuple(cases), plan.notes)
+    return Rehearsal(job.sequence.name, tuple(cases), plan.notes, plan.complete)
 
 
 _worker: list[Trials] = []

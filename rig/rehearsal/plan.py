@@ -41,6 +41,7 @@ class Plan:
     has_hazards: bool
     most_cycles: float
     notes: tuple[str, ...]
+    complete: bool  # the dry run with no fault reached its last step
 
 
 @dataclass
@@ -141,7 +142,8 @@ def make_plan(job: Job) -> Plan:
         notes.append("The rig declares no hazards, so only its outputs are judged.")
     if stood_for:
         notes.append(f"Of {', '.join(stood_for)}, the first and last sensors stand for the rest.")
-    if nominal.outcome.status not in ("completed", "failed"):
+    complete = nominal.outcome.status in ("completed", "failed")
+    if not complete:
         stop = f"Even with no fault the run stops early: {nominal.outcome.reason}."
         notes.append(f"{stop} No step after that has been rehearsed.")
     return Plan(
@@ -151,6 +153,7 @@ def make_plan(job: Job) -> Plan:
         has_hazards,
         len(trials) * min(horizon, nominal.now) / rig.cycle,
         tuple(notes),
+        complete,
     )
 
 

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from rig.spec import document
 from rig.spec.accuracy import check_accuracy, device_errors
 from rig.spec.channels import Channel, parse_channel
 from rig.spec.devices import Device, DeviceDraft, parse_device
@@ -25,7 +24,7 @@ from rig.spec.interlocks import (
 )
 from rig.spec.loops import Loop, loop_channels, parse_loops
 from rig.spec.models import Emulated, model_channels, parse_model
-from rig.spec.nodes import Node, Reading, keys_of
+from rig.spec.nodes import Node, keys_of
 from rig.spec.remote import AlertKeys, MqttKeys
 from rig.spec.scope import Scope
 
@@ -88,14 +87,6 @@ class Rig:
             behind = self.sources(channel.formula.channels) if channel.formula else [channel]
             found |= {source.name: source for source in behind}
         return list(found.values())
-
-
-def load_rig(path: Path) -> Rig:
-    """A rig file without its `simulation`. Raises InputError."""
-    reading = Reading()
-    rig = parse_rig(document.load(path, reading))
-    reading.finish()
-    return rig
 
 
 def parse_rig(

@@ -204,6 +204,17 @@ def test_a_stop_while_connecting_takes_no_control(bench, monkeypatch):
     assert controlling == [False, False] and not bench.writes
 
 
+def test_one_missed_reply_does_not_refuse_the_start(bench, start):
+    answer, missed = bench.modbus, []
+
+    async def deaf_once(unit, request):
+        missed.append(request)
+        return await answer(unit, request) if missed[1:] else None
+
+    bench.modbus = deaf_once
+    assert start("run", "hold.yaml", "--set", "duration=0 s").wait() == 0
+
+
 def test_a_rig_found_heating_is_made_safe_first(bench, start):
     bench.pump, bench.heater = True, 1000
     bench.flow = 6.0

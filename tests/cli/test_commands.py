@@ -131,3 +131,8 @@ def test_rehearse_finds_what_is_unsafe_and_what_protects(command, tmp_path):
     assert "dry heating" in max(
         tmp_path.glob("logs/*/rehearsal.html"), key=lambda p: p.stat().st_mtime
     ).read_text("utf-8")
+
+
+def test_a_rehearsal_that_never_reaches_the_end_is_no_pass(command, tmp_path):
+    code, text = command("rehearse", files(tmp_path, "- wait: {until: pump, timeout: 5 s}"))
+    assert code == 3 and "UNSAFE" not in text and "the run stops early" in text

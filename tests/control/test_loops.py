@@ -5,13 +5,13 @@ import textwrap
 from dataclasses import replace
 
 import pytest
+from loading import load_rig
 
 from rig.engine.loops import Loops
 from rig.spec.driver import Traits
 from rig.spec.loops import parse_loops
 from rig.spec.nodes import Node, Reading
 from rig.spec.problems import InputError
-from rig.spec.rigs import load_rig
 
 RIG = """\
 devices:

@@ -7,13 +7,13 @@ import sys
 import numpy as np
 import pytest
 import typer
+from loading import load_rig
 from typer.testing import CliRunner
 
 import rig
 from rig.cli.tune import tune
 from rig.record.runs import read_run
 from rig.spec.problems import InputError
-from rig.spec.rigs import load_rig
 
 RIG = """\
 cycle: 1 s

@@ -3,10 +3,10 @@ import math
 from heater import files
 from hypothesis import given
 from hypothesis import strategies as st
+from loading import load_rig
 
 from rig.engine.gate import Gate
 from rig.engine.io import ignore
-from rig.spec.rigs import load_rig
 
 RULES = (
     "coil 1, safe: off",

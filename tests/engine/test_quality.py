@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pytest
 from heater import files
+from loading import load_rig
 
 from rig.engine.io import ignore
 from rig.engine.scanner import Scanner
 from rig.spec.driver import Samples
 from rig.spec.quality import Quality
-from rig.spec.rigs import load_rig
 
 
 @pytest.fixture

@@ -4,9 +4,9 @@ import math
 import numpy as np
 import pytest
 from evaluation.records import evaluate, record
+from loading import read_log
 
 from rig.record.dataset import Span
-from rig.record.logfile import read_log
 from rig.results import conclude
 from rig.spec.problems import InputError
 

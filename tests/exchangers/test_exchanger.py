@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from evaluation.records import evaluate, table
 from exchangers.specimens import INLET_DENSITY, KEYS
+from loading import read_log
 from pytest import approx
 
-from rig.record.logfile import read_log
 from rig.results import conclude
 from rig.spec.problems import InputError
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from evaluation.records import evaluate, table
+from loading import read_log
 from pytest import approx
 
 from rig.record.dataset import Statistic, Zero
-from rig.record.logfile import read_log
 from rig.results import conclude
 
 PROBES = ("hot_in", "hot_out", "cold_in", "cold_out")

@@ -7,13 +7,13 @@ from pathlib import Path
 import openpyxl
 import pandas as pd
 import pytest
+from loading import read_log
 from typer.testing import CliRunner
 
 import rig
 from rig import sources
 from rig.cli import app
 from rig.record.derived import amend_run
-from rig.record.logfile import read_log
 from rig.spec.evaluation_file import load_evaluation_file
 from rig.spec.problems import InputError
 

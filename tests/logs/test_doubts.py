@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 import numpy as np
 import openpyxl
 import pytest
+from loading import read_log
 
 from rig.record import readers
-from rig.record.logfile import read_log
 from rig.record.readers import table, workbook
 from rig.results import conclude
 from rig.spec.problems import InputError

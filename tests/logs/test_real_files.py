@@ -4,9 +4,9 @@ from datetime import datetime
 
 import numpy as np
 import pytest
+from loading import read_log
 
 from rig import sources
-from rig.record.logfile import read_log
 from rig.record.readers import read_raw
 
 # file: rows, columns, {column number: (first value, last value)}

@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from loading import read_log
 
-from rig.record.logfile import read_log
 from rig.spec.problems import InputError
 
 START = datetime(2024, 3, 14, 23, 57)

@@ -8,9 +8,9 @@ import textwrap
 from collections import defaultdict
 
 import pytest
+from loading import load_rig
 
 from rig.spec.quality import Quality
-from rig.spec.rigs import load_rig
 
 TABLES = {1: "coil", 2: "discrete", 3: "holding", 4: "input"}
 

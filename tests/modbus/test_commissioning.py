@@ -3,12 +3,12 @@ import subprocess
 import sys
 
 import pytest
+from loading import load_rig
 from typer.testing import CliRunner
 
 from rig.cli import app
 from rig.engine.locks import hold_rig
 from rig.spec.problems import InputError, RigBusy
-from rig.spec.rigs import load_rig
 
 
 @pytest.fixture
