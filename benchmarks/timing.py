@@ -58,7 +58,7 @@ async def bare(port: int, seconds: float) -> None:
 
 
 class Stopwatch(Listener):
-    """How long after its deadline each cycle is finished: read, worked out and handed over."""
+    """How long after its deadline each cycle has been read, worked out and handed to the record."""
 
     def __init__(self, rival: subprocess.Popen) -> None:
         self.rival, self.lateness, self.cpu = rival, [], []
@@ -74,7 +74,7 @@ class Stopwatch(Listener):
 
 
 def measure(quick: bool = False) -> list[Figure]:
-    seconds = 20 if quick else 300
+    seconds = 40 if quick else 300
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with (
         tempfile.TemporaryDirectory() as scratch,

@@ -18,11 +18,24 @@ def steady_time() -> float:
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
+class _PunctualSelector(selectors.DefaultSelector):
+    """epoll rounds a timeout up to a whole millisecond, so the last stretch is slept instead."""
+
+    def select(self, timeout: float | None = None) -> Any:
+        if not timeout:
+            return super().select(timeout)
+        if timeout > 0.002:
+            return super().select(timeout - 0.002)
+        if not (events := super().select(0)):
+            time.sleep(timeout)
+        return events
+
+
 class RealLoop(asyncio.SelectorEventLoop):
     """A selector loop on every platform, since the MQTT client cannot use Windows' default."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(_PunctualSelector())
         self._clock_resolution = 1e-6  # Windows' 15.6 ms would fire timers early
         if sys.platform == "win32":
             self._stir()

@@ -12,6 +12,7 @@ from rig.record.dataset import Event
 from rig.record.runfile import Batch, RunWriter
 
 CHECKPOINT_EVERY = 2.0  # s
+LOOK_EVERY = 0.07  # s
 DRY_RUN_BATCH = 4000  # cycles
 LONGEST_BACKLOG = 120.0  # s of cycles waiting for the disk, after which it counts as failed
 
@@ -66,9 +67,11 @@ class Recorder:
 
     def _write(self) -> None:
         while True:
-            waiting = [self._queue.get()]
-            while not self._queue.empty():
-                waiting.append(self._queue.get())
+            # It looks for work and is not woken: waking a thread can cost the cycle milliseconds.
+            time.sleep(LOOK_EVERY)
+            waiting = [self._queue.get() for _ in range(self._queue.qsize())]
+            if not waiting:
+                continue
             self._waiting_since = time.monotonic()
             self._commit([batch for batch in waiting if batch])
             self._waiting_since = None
