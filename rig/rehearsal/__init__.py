@@ -11,6 +11,8 @@ from rig.jobs import Job
 from rig.rehearsal.plan import Plan, make_plan
 from rig.rehearsal.trials import Case, Trials
 
+FEW_CASES = 80  # fewer are over before worker processes have paid for their start
+
 
 @dataclass(frozen=True)
 class Rehearsal:
@@ -53,8 +55,7 @@ def rehearse_job(
     plan = make_plan(job)
     numbers = range(len(plan.trials))
     cases = []
-    # Starting a process costs as much as some ten thousand cycles.
-    if workers > 1 and plan.most_cycles > 200_000:
+    if workers > 1 and len(numbers) > FEW_CASES:
         context = multiprocessing.get_context("spawn")
         pool = concurrent.futures.ProcessPoolExecutor(workers, context, _set_up, (job, plan))
         try:

@@ -39,7 +39,6 @@ class Plan:
     trials: tuple[tuple[Trouble, int | None], ...]  # with a moment's number; None is the start
     horizon: float  # s for which a fault may go unnoticed before the case is brought to its end
     has_hazards: bool
-    most_cycles: float
     notes: tuple[str, ...]
     complete: bool  # the dry run with no fault reached its last step
 
@@ -151,7 +150,6 @@ def make_plan(job: Job) -> Plan:
         tuple(trials),
         horizon,
         has_hazards,
-        len(trials) * min(horizon, nominal.now) / rig.cycle,
         tuple(notes),
         complete,
     )
