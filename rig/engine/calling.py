@@ -83,8 +83,8 @@ def _fulfil(request: Request, context: Context, state: State, perform: Perform) 
             return context.value_of(formula)
         case ("open phase", name):
             context.open_phase(name)
-        case ("close phase", _):
-            context.close_phase()
+        case ("close phase", complete):
+            context.close_phase(complete)
         case Step():
             return (yield from perform(request, state))
     return None

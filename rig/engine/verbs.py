@@ -77,5 +77,9 @@ class Verbs:
     @contextlib.asynccontextmanager
     async def phase(self, name: str) -> AsyncIterator[None]:
         await self._submit(("open phase", str(name)))
-        yield
-        await self._submit(("close phase", name))
+        try:
+            yield
+        except Exception:  # the function may catch it and go on
+            await self._submit(("close phase", False))
+            raise
+        await self._submit(("close phase", True))

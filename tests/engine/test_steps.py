@@ -216,6 +216,22 @@ def test_a_call_is_given_the_same_verbs(tmp_path, write):
     assert (data.status, data.phases[0].name) == ("failed", "climb")
 
 
+def test_a_phase_that_a_call_breaks_out_of_is_closed(tmp_path, write):
+    write("own.py", """
+        async def go(rig):
+            try:
+                async with rig.phase("inner"):
+                    await rig.wait("10 s")
+                    raise LookupError
+            except LookupError:
+                await rig.wait("20 s")
+    """)  # fmt: skip
+    data = dry_run(tmp_path, "- phase: {name: outer, steps: [{call: 'own.py:go'}]}")
+    outer, inner = data.phases
+    assert (outer.name, outer.complete, inner.complete) == ("outer", True, False)
+    assert inner.end - inner.start < 15 < 30 <= outer.end - outer.start
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
