@@ -1,6 +1,7 @@
 """Steps that move something (set, track, ramp, follow), read from a sequence file."""
 
 import itertools
+import math
 
 from rig.spec.expressions import Expression, expression
 from rig.spec.interlocks import check_value
@@ -119,7 +120,7 @@ def read_ramp(body: Node, keys: RampKeys, rig: Rig, scope: Scope) -> Ramp:
     if (keys.over is None) == (keys.rate is None):
         raise ValueError("a ramp needs its pace; write either 'over: 10 min' or 'rate: 1 K/min'")
     values = _values(body["to"], rig, scope)
-    rates = {}
+    rates, longest = {}, 0.0
     for name, value in values:
         if value is None or is_switch(name, rig):
             raise ValueError(f"'{name}' cannot be ramped on or off; use a set step")
@@ -130,10 +131,11 @@ def read_ramp(body: Node, keys: RampKeys, rig: Rig, scope: Scope) -> Ramp:
                 raise ValueError(f"'{keys.rate}' is not a rate; write it like 1 K/min or 2 %/s")
             rates[name] = abs(keys.rate.to(channel.unit.times(unit("s"), -1)))
         seconds = keys.over or (high - low) / rates[name]
+        longest = max(longest, seconds if math.isfinite(seconds) else 0.0)
         _check_wear(name, _changes(name, seconds, high - low, rig), rig)
     pace = f"over {duration_text(keys.over)}" if keys.over else f"at {keys.rate}"
     targets = tuple((name, value) for name, value in values if value)
-    return Ramp(targets, keys.over, rates, text=f"ramp {_listing(values, 'to')} {pace}")
+    return Ramp(targets, keys.over, rates, longest, text=f"ramp {_listing(values, 'to')} {pace}")
 
 
 def read_follow(body: Node, keys: FollowKeys, rig: Rig, scope: Scope) -> Follow:

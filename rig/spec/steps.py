@@ -41,10 +41,11 @@ class Ramp(Step):
     targets: tuple[tuple[str, Expression], ...]
     seconds: float | None
     rates: dict[str, float]  # in each target's unit a second, when there are no `seconds`
+    end_to_end: float = 0.0  # the seconds that those rates take from one limit to the other
 
     @property
     def longest(self) -> float:
-        return self.seconds or 0.0
+        return self.seconds or self.end_to_end
 
 
 @dataclass(frozen=True)

@@ -161,3 +161,9 @@ def test_marks_in_time_do_not_add_up(tmp_path):
     day = "{name: day, steps: [wait: {at: 7 h}, wait: 1 h, wait: {at: 24 h}]}"
     steps = f"- wait: 1 h\n- repeat: {{times: 2, steps: [phase: {day}]}}\n- prompt: Drain it"
     assert longest_duration(load_job(files(tmp_path, steps)).sequence.steps) == 50 * 3600
+
+
+def test_a_slow_ramp_counts_towards_the_size_of_a_run(tmp_path):
+    steps = "- ramp: {to: {inlet: 50 degC}, rate: 1 K/h}"  # the loop's limits are 45 K apart
+    longest = longest_duration(load_job(files(tmp_path, steps)).sequence.steps)
+    assert longest == pytest.approx(45 * 3600)
