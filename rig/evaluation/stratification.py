@@ -22,6 +22,7 @@ from rig.spec.accuracy import channel_errors
 _ROWS = slice(5, None, 5)  # the instants that are rows of the results
 _STEADY_INLET = 0.2  # K
 _SMALLEST_STEP = 0.5  # K between the inflow and the tank
+_MOST_PLAUSIBLE = 1.05  # an efficiency that heat from the room may still explain
 
 
 class Stratification(Tank):
@@ -162,6 +163,12 @@ class Stratification(Tank):
                 f"the tank began with {np.ptp(start):.1f} K between its layers; the indicators "
                 "assume a uniform start, so mix it first"
             )
+        for name in ("first_law_efficiency", "mix_efficiency", "exergy_efficiency"):
+            if found[name].number > _MOST_PLAUSIBLE:
+                found.warn(
+                    f"{name} is above 100 %; check the flow and the volume, and zero the sensors "
+                    "against each other or take a larger step"
+                )
         lighter = self.stream.fluid.density(inlet) < self.stream.fluid.density(initial)
         if lighter != (self.inlet_height > self.outlet_height):
             found.warn("buoyancy mixes this inflow through the tank; check the ports' heights")

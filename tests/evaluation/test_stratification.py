@@ -178,6 +178,7 @@ def test_water_left_in_the_outlet_pipe_is_not_the_front():
             "raise 'threshold'",
         ),
         (tank(lambda x, y: np.maximum(front(x, y), 20 + 10 * y)), "mix it first"),
+        (tank(lambda x, y: front(1.2 * x, y)), "first_law_efficiency is above 100 %"),
         (tank(lambda x, y: 60.1), "about as warm"),
     ],
 )
