@@ -74,10 +74,17 @@ class Transient(Evaluation):
     clock: Annotated[str, channels_in("s", one=True)] | None = None  # a model's own time
 
     @model_validator(mode="after")
-    def _in_order(self) -> Self:
+    def _has_a_stretch(self, info: ValidationInfo) -> Self:
+        if self.needs_time:
+            scope_of(info).require_time("this evaluation")
         if self.start is not None and self.end is not None and self.start >= self.end:
             raise ValueError("'from' is not before 'to'; write the earlier time under 'from'")
         return self
+
+    @property
+    def needs_time(self) -> bool:
+        """False if, with these keys, it can also work from a table of operating points."""
+        return True
 
     def spans(self, data: Readings) -> list[Span]:
         """Each run of the phase, or else the record. `from` and `to` count from a phase's start."""

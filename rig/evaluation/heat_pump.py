@@ -54,9 +54,13 @@ class HeatPump(Transient):
             raise ValueError("a period ends before it starts; write it like [20 min, 55 min]")
         return self
 
+    @property
+    def needs_time(self) -> bool:
+        bounded = (self.start, self.end) != (None, None)
+        return bool(self.periods or self.running or self.phase or self.clock or bounded)
+
     def _rates_points(self, data: Readings) -> bool:
-        asks_for_time = self.running or self.phase or (self.start, self.end) != (None, None)
-        return bool(self.periods or (data.recorded_points and not asks_for_time))
+        return bool(self.periods or (data.recorded_points and not self.needs_time))
 
     def evaluate(self, data: Readings) -> Findings:
         found = Findings()

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rig.control.averaging import average
-from rig.evaluation.integrals import Integral, integrate, usual_longest_gap
+from rig.evaluation.integrals import Integral, integrate
 from rig.evaluation.sensor_errors import Rows, Shift
 from rig.record.dataset import Array, Dataset, Point, Span, Statistic, rows_between
+from rig.record.gaps import Coverage
 from rig.spec.units import COMMON_UNITS, Unit, convert, duration_text
 
 T = TypeVar("T")
@@ -72,19 +73,26 @@ class Readings:
         self,
         record: Dataset,
         points: Sequence[Point] | None = None,
-        longest_gap: float | None = None,
+        coverage: Coverage | None = None,
     ) -> None:
         self.record, self.time, self.nominal = record, record.time, self
         self.recorded_points = completed(record, record.points if points is None else points)
-        self.longest_gap = longest_gap or usual_longest_gap(record.time)
+        self.coverage = coverage or Coverage.of(record)
+        self.longest_gap = self.coverage.longest
         self.shift: Shift | None = None
         self.warnings: dict[str, None] = {}
         self.series_read: set[str] = set()
         self.points_read: set[str] = set()
         self._remembered: dict[Hashable, tuple[Any, set[str]]] = {}
 
+    @property
+    def gaps(self) -> list[Span]:
+        """The record's own gaps, but for those that `longest_gap` bridges."""
+        counted = set(self.coverage.gaps)
+        return [gap for gap in self.record.gaps if gap in counted]
+
     def shifted(self, shift: Shift) -> "Readings":
-        other = Readings(self.record, (), self.longest_gap)
+        other = Readings(self.record, (), self.coverage)
         other.nominal, other.shift, other.recorded_points = self, shift, self.recorded_points
         return other
 
@@ -156,7 +164,7 @@ class Readings:
 
     def running(self, values: Array, span: Span | None = None) -> Integral:
         """The integral over time as it grows, with what it left out. It warns of nothing."""
-        return integrate(self.time, values, span or self.whole, self.longest_gap, self.record.gaps)
+        return integrate(self.time, values, span or self.whole, self.coverage)
 
     def integral(self, values: Array, span: Span | None = None, what: str = "an integral") -> float:
         """Over time. It warns of gaps and bad readings, and is NaN if they take over 5 % of it."""
@@ -171,12 +179,14 @@ class Readings:
             )
         if not found.left_out:
             return found.value
+        stopped = not self.record.gaps_inferred and self.unbroken_parts(span) != [span]
         share = found.left_out / (span.end - span.start)
         spoilt = share > MOST_LEFT_OUT
         self.warn(
             f"gaps or bad readings take {duration_text(found.left_out)} ({100 * share:.3g} %) of "
             f"{span.name}, so {what} {'cannot be had' if spoilt else 'leaves that time out'}; "
-            "evaluate the parts on either side, or set 'longest_gap' if nothing changed meanwhile"
+            "evaluate the parts on either side"
+            + ("" if stopped else ", or set 'longest_gap' if nothing changed meanwhile")
         )
         return math.nan if spoilt else found.value
 
@@ -186,7 +196,7 @@ class Readings:
 
     def unbroken_parts(self, span: Span) -> list[Span]:
         """The span, cut at each gap in the record."""
-        inside = [g for g in self.record.gaps if g.start < span.end and g.end > span.start]
+        inside = [g for g in self.gaps if g.start < span.end and g.end > span.start]
         starts = [span.start, *(gap.end for gap in inside)]
         ends = [*(gap.start for gap in inside), span.end]
         return [replace(span, start=a, end=b) for a, b in zip(starts, ends, strict=True) if a < b]
@@ -231,10 +241,12 @@ class Window:
     def filled(self, value: float) -> Array:
         return np.full(len(self.time), value)
 
+    def warn(self, text: str) -> None:
+        self.readings.warn(text)
+
     def running(self, values: Array) -> Integral:
         """The integral over the span, of values that were read here."""
-        whole = self.readings
-        return integrate(self.time, values, self.span, whole.longest_gap, whole.record.gaps)
+        return integrate(self.time, values, self.span, self.readings.coverage)
 
 
 class PointReadings:
@@ -256,6 +268,9 @@ class PointReadings:
 
     def filled(self, value: float) -> float:
         return np.float64(value)
+
+    def warn(self, text: str) -> None:
+        self._readings.warn(f"{self.label}: {text}")
 
     def _mean(self, name: str, unit: Unit | str | None) -> float:
         readings = self._readings

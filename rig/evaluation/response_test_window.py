@@ -78,7 +78,7 @@ def find_heating(
 
 def check_power(data: Readings, heating: Heating) -> None:
     """A run makes its heater safe across a gap; a logger's gap says nothing about the heater."""
-    time, is_run = heating.time, any(event.kind == "gap" for event in data.record.events)
+    time, is_run = heating.time, not data.record.gaps_inferred
     off = _shares(heating.power) < 0.5
     off[: off.argmin()] = False  # it takes a while to come up
     for gap in data.record.gaps if is_run else ():

@@ -13,6 +13,7 @@ from rig.evaluation.readings import Readings
 from rig.evaluation.sensor_errors import ErrorModel
 from rig.evaluation.uncertainty import Propagation
 from rig.record.dataset import Dataset, Point
+from rig.record.gaps import Coverage
 from rig.spec.nodes import Node, Reading
 
 
@@ -44,7 +45,7 @@ def run_evaluation(
     if clock := evaluation.clock if isinstance(evaluation, Transient) else None:
         record, points = on_clock(record, clock), None
         model = ErrorModel(record, stated=model is None or bool(model.causes))
-    data = Readings(record, points, evaluation.longest_gap)
+    data = Readings(record, points, Coverage.of(record, evaluation.longest_gap))
     figures: tuple[Figure, ...] = ()
     with np.errstate(all="ignore"):
         found = evaluation.evaluate(data)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from rig.evaluation.integrals import covered_steps
 from rig.evaluation.readings import Readings
 from rig.record.dataset import Array, Span
 
@@ -17,7 +16,7 @@ def spells(data: Readings, signal: Array, threshold: float, span: Span, name: st
     time, on = data.time[rows][good], signal[rows][good] > threshold
     if not len(time):
         return []
-    broken = ~covered_steps(time, data.longest_gap, data.record.gaps)
+    broken = ~data.coverage.steps(data.time[rows], good)
     after_break, before_break = np.append(True, broken), np.append(broken, True)
     firsts = np.flatnonzero(on & (after_break | ~np.roll(on, 1)))
     lasts = np.flatnonzero(on & (before_break | ~np.roll(on, -1)))

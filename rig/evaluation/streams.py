@@ -23,6 +23,8 @@ class Source(Protocol):
 
     def filled(self, value: float) -> Any: ...
 
+    def warn(self, text: str) -> None: ...
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -148,6 +150,16 @@ class Stream(Model):
         if self.flow.unit == "m3/s":
             mass_flow = flow * self.fluid.density(inlet if self.meter == "inlet" else outlet)
         rate = mass_flow * self.fluid.mean_heat_capacity(inlet, outlet)
+        if np.ndim(rate) and (unknown := np.isnan(rate)).any():
+            self._say_if_beyond_the_fluid(source, *(x[unknown] for x in (inlet, outlet, flow)))
         # Without flow no heat is carried, whatever the thermometers say or fail to say.
         carried = (mass_flow, rate, rate * (inlet - outlet))
         return StreamState(inlet, outlet, *(np.where(flow == 0, 0.0, x)[()] for x in carried))
+
+    def _say_if_beyond_the_fluid(self, source: Source, inlet: Any, outlet: Any, flow: Any) -> None:
+        """These rows will count as bad, though nothing may be wrong with their readings."""
+        if len(rows := np.flatnonzero(np.isfinite(inlet + outlet + flow) & (flow != 0))):
+            source.warn(
+                f"{self.fluid.name} is not known between {inlet[rows[0]]:.4g} and "
+                f"{outlet[rows[0]]:.4g} degC; check the channels' units, and 'fluid'"
+            )

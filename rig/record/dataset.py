@@ -108,6 +108,7 @@ class Dataset:
     points: tuple[Point, ...] = ()
     phases: tuple[Span, ...] = ()
     gaps: tuple[Span, ...] = ()  # times when nothing was recorded
+    gaps_inferred: bool = False  # from the spacing of a logger's rows
     zeros: tuple[Zero, ...] = ()
     events: tuple[Event, ...] = ()
     parameters: Mapping[str, Any] = field(default_factory=dict)
@@ -129,4 +130,4 @@ class Dataset:
     def scope(self) -> Scope:
         """The names that an evaluation's settings may use."""
         units = {name: column.unit for name, column in self.columns.items()}
-        return Scope(units, self.groups, self.parameters)
+        return Scope(units, self.groups, self.parameters, timed=not self.rows_are_points)

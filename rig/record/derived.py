@@ -18,7 +18,6 @@ from rig.spec.formulas import compile_formulas
 from rig.spec.nodes import Node
 from rig.spec.observations import read_tolerance
 from rig.spec.rigs import DEFAULT_SLOWEST
-from rig.spec.scope import Scope
 from rig.spec.units import Unit, convert, duration_text, unit
 
 MAX_POINTS = 10_000
@@ -80,6 +79,9 @@ def derive(data: Dataset, plan: EvaluationFile) -> Dataset:
         slowest=plan.keys.slowest or data.slowest,
     )
     data = _with_formulas(data, plan)
+    if "phases" in root:
+        with root["phases"].reporting():
+            data.scope.require_time("a phase")
     phases = [_span(name, node, data) for name, node in root["phases"].items()]
     spans = _point_spans(root["points"], data)
     if data.rows_are_points and "evaluate" in root and len(data.time) > MAX_POINTS:
@@ -123,7 +125,7 @@ def _with_formulas(data: Dataset, plan: EvaluationFile) -> Dataset:
     channels = {n: Channel(n, keys.unit or unit(""), "formula") for n, keys in formulas.items()}
     units: dict[str, Unit | None] = {**dict.fromkeys(plan.channels), **data.scope.units}
     units |= {name: channel.unit for name, channel in channels.items()}
-    scope = Scope(units, data.groups, data.parameters, longest_gap=_longest_step(data))
+    scope = replace(data.scope, units=units, longest_gap=_longest_step(data))
     order, scope = compile_formulas({name: plan.nodes[name] for name in formulas}, channels, scope)
     columns, values, warnings = dict(data.columns), dict(data.values), list(data.warnings)
     for name in order:

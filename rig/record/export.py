@@ -15,7 +15,7 @@ import numpy as np
 from rig.record.dataset import Array, Dataset
 from rig.spec.problems import InputError
 
-TIME = "time [s]"
+TIME, SIMULATED = "time [s]", "simulated [-]"
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
 _BLOCK_ROWS = 2000
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
@@ -44,7 +44,7 @@ def as_table(data: Dataset) -> Table:
         table[f"{name} [{column.unit.name or '-'}]"] = data.values[name]
     table |= data.texts
     if data.simulated:
-        table["simulated [-]"] = np.ones(len(data.time))
+        table[SIMULATED] = np.ones(len(data.time))
     return table
 
 

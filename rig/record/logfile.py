@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from rig.record.dataset import Array, Column, Dataset, Indices, Span
 from rig.record.derived import column_of, derive
-from rig.record.logtime import NoTimeError, Timeline, find_gaps, read_timeline
+from rig.record.export import SIMULATED
+from rig.record.gaps import Coverage, find_gaps
+from rig.record.logtime import NoTimeError, Timeline, read_timeline
 from rig.record.readers import RawColumn, RawTable, read_raw
 from rig.record.readings import Cleaned, clean, reject_outside
 from rig.spec.calibration import parse_calibration
@@ -65,11 +67,14 @@ def open_log(path: Path, plan: EvaluationFile) -> Log:
         values={name: each.values for name, each in cleaned.items()},
         texts={} if plan.channels else _texts(table, timeline, rows, set(columns)),
         gaps=gaps,
+        gaps_inferred=True,
+        simulated=any(map(_marks_simulation, table.columns)),
         rows_are_points=are_points,
         started=timeline.started,
         zero_assumed=timeline.zero_assumed,
         warnings=(*warnings, *_fault_warnings(faults, len(time)), *_gap_warnings(gaps)),
     )
+    dataset = _noting_pace(dataset)
     headings = tuple(column.heading for column in table.columns)
     sources = {name: index for name, (index, _, _) in wanted.items()}
     return Log(derive(dataset, plan), table.kind, headings, timeline, sources)
@@ -223,6 +228,18 @@ def _fault_warnings(faults: dict[str, dict[str, int]], rows: int) -> list[str]:
         return f"readings are bad ({'; '.join(f'{n} {cause}' for cause, n in causes.items())})"
 
     return [f"{name}: {sum(c.values())} of {rows} {describe(c)}" for name, c in faults.items()]
+
+
+def _marks_simulation(column: RawColumn) -> bool:
+    """An exported dry run stays simulated data, whoever reads it back."""
+    return column.heading == SIMULATED and bool((column.values == 1).any())
+
+
+def _noting_pace(data: Dataset) -> Dataset:
+    if not (slowest := Coverage.of(data).slower_pace):
+        return data
+    warning = f"the log slows to a row in {duration_text(slowest)}; integrals bridge such steps"
+    return replace(data, warnings=(*data.warnings, warning))
 
 
 def _gap_warnings(gaps: tuple[Span, ...]) -> list[str]:

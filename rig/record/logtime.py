@@ -1,4 +1,4 @@
-"""The time of each row of a logger's file, and the gaps between rows."""
+"""The time of each row of a logger's file."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from rig.record.dataset import Array, Span
+from rig.record.dataset import Array
 from rig.record.numeric_time import SECONDS_IN, read_numeric_time
 from rig.record.readers import RawColumn, RawTable
 from rig.record.readings import OVERLOAD
@@ -21,7 +21,6 @@ _TIME_NAME = re.compile(
     r"(?:[ _]?stamp)?(?:[ _].*)?"
     r"|elapsed|seconds|minutes|hours|date.?time|date|datum|t_(?:m?s|min|h))"
 )
-_GAP_FACTOR = 5
 
 
 class NoTimeError(TableError):
@@ -236,16 +235,3 @@ def _spread_repeats(table: RawTable, line: Timeline) -> None:
     line.warnings.append(
         f"the stamps move only every {duration_text(tick)}; the rows between were spaced evenly"
     )
-
-
-def find_gaps(time: Array, longest: float | None) -> tuple[Span, ...]:
-    """Steps over `longest`, or else far longer than both those before and those after them."""
-    moments = np.unique(time)
-    steps = np.diff(moments)
-    if longest is not None or len(steps) < 3:
-        found = np.flatnonzero(steps > (longest or np.inf))
-    else:
-        padded = np.pad(steps, 5, constant_values=np.median(steps))
-        around = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5), axis=1)
-        found = np.flatnonzero(steps > _GAP_FACTOR * np.maximum(around[:-6], around[6:]))
-    return tuple(Span("gap", float(moments[i]), float(moments[i + 1])) for i in found)

@@ -10,7 +10,7 @@ from typing import Any
 
 from rig.evaluation.findings import Outcome, Row, Value
 from rig.record.dataset import Point
-from rig.record.export import as_text
+from rig.record.export import SIMULATED, as_text
 from rig.report.conclusion import Conclusion
 
 FORMAT = 1
@@ -139,7 +139,7 @@ def _labels(rows: Sequence[Row]) -> Columns:
 
 def _csv(columns: Columns, simulated: bool) -> str:
     if simulated:
-        columns = columns | {"simulated [-]": [1] * len(columns["point"])}
+        columns = columns | {SIMULATED: [1] * len(columns["point"])}
     text = io.StringIO()
     rows = [list(columns), *zip(*columns.values(), strict=True)]
     csv.writer(text).writerows([_cell(item) for item in row] for row in rows)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rig.evaluation.integrals import usual_longest_gap
 from rig.record.dataset import Array, Dataset, LoopRecord, Point, Span, rows_between
+from rig.record.gaps import Coverage
 
 WHOLE = "whenever on"
 
@@ -44,7 +44,7 @@ def score_loops(data: Dataset) -> list[LoopScore]:
     if not (loops := recorded_loops(data)):
         return []
     steps = np.diff(data.time, append=data.time[-1])
-    steps[steps > usual_longest_gap(data.time)] = 0
+    steps[steps > Coverage.of(data).longest] = 0
     stretches = {WHOLE: steps}
     for name in dict.fromkeys(phase.name for phase in data.phases):
         stretches[name] = steps * _during(data, [p for p in data.phases if p.name == name])

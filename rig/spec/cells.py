@@ -38,7 +38,13 @@ _LOGGER_UNITS = {
     **dict.fromkeys(("adc", "aac", "amps"), "A"),
     **dict.fromkeys(("sec", "secs", "seconds", "sekunden"), "s"),
     **dict.fromkeys(("ohm", "ohms"), "ohm"),
-    **{"newtons": "N", "minutes": "min", "hours": "h", "l/hr": "l/h", "-": "", "°k": "K"},
+    **dict.fromkeys(("l/min", "lpm", "ltr/min"), "l/min"),
+    **dict.fromkeys(("l/h", "l/hr", "lph", "ltr/h"), "l/h"),
+    **dict.fromkeys(("m3/h", "m³/h", "m3/hr", "m³/hr"), "m3/h"),
+    **dict.fromkeys(("watt", "watts"), "W"),
+    # In any letter case, since no other unit is spelt with these letters.
+    **{name.lower(): name for name in ("l/s", "kg/s", "kg/min", "kg/h", "kW", "kWh", "kPa", "bar")},
+    **{"newtons": "N", "minutes": "min", "hours": "h", "-": "", "°k": "K"},
 }
 
 _GROUP = r"[ '’]"

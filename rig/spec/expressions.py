@@ -267,6 +267,7 @@ class _Compiler:
         return [self.term(node)]
 
     def _with_memory(self, name: str, x: Term, seconds: float, power: int) -> Term:
+        self.scope.require_time(f"'{name}'")
         if name == "slope":
             self.warm_up = max(self.warm_up, seconds)
         self.stateful.append(name)

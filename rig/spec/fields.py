@@ -106,9 +106,9 @@ def channels_in(*unit_names: str, one: bool = False) -> Read:
         for name in names:
             if (own := scope.units[name]) and own.dimension not in dimensions:
                 wanted = " or ".join(unit_names)
-                raise ValueError(
-                    f"'{name}' is in {own.name or 'no unit'}; name one in {wanted} or the like"
-                )
+                if not own.name:
+                    raise ValueError(f"'{name}' has no unit; give it a 'unit' such as {wanted}")
+                raise ValueError(f"'{name}' is in {own.name}; name one in {wanted} or the like")
         return names[0] if one else names
 
     return Read(reader, "string") if one else Read(reader, "string", "array")

@@ -22,6 +22,7 @@ class Scope:
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     longest_gap: float = 10.0  # seconds without a reading that `integral` may bridge
+    timed: bool = True  # False where the rows are operating points
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Scope":
         return replace(self, parameters={**self.parameters, **values})
@@ -45,6 +46,13 @@ class Scope:
             return self.parameters[path]
         known = ["$" + name for name in self.parameters]
         raise ValueError(f"unknown parameter '${path}'; {suggest('$' + path, known)}")
+
+    def require_time(self, what: str) -> None:
+        if not self.timed:
+            raise ValueError(
+                f"{what} needs readings in time, and these rows are operating points; replace "
+                "'rows: points' by time: {column: NAME}"
+            )
 
     def fill(self, text: str) -> str:
         """Text for people, with each known `$name` replaced by its value."""

@@ -63,6 +63,11 @@ def test_a_short_gap_is_left_out_and_a_long_one_spoils_the_heat():
     assert told["heat"].value == pytest.approx(4e6)
 
 
+def test_temperatures_at_which_the_fluid_is_not_known_are_named():
+    found = evaluate(steady_charge(t_out=-20.0), "storage", stream=STREAM | {"fluid": "water"})
+    assert found["heat"].missing and "water is not known between 50 and -20" in found.warnings[0]
+
+
 def test_a_recorded_gap_is_never_bridged():
     data = steady_charge(np.r_[0:400, 404:1001], gaps=(Span("gap", 399, 404),))
     assert evaluate(data, "storage", stream=STREAM)["heat"].value == pytest.approx(4000 * 995)

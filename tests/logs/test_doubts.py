@@ -9,6 +9,7 @@ import openpyxl
 import pytest
 from loading import read_log
 
+import rig
 from rig.record import readers
 from rig.record.readers import table, workbook
 from rig.results import conclude
@@ -166,8 +167,41 @@ def test_an_integral_leaves_a_gap_out_and_says_so(read):
     )
 
 
+STORED = "channels: {v: {unit: W}}\nevaluate: [{storage: {power: v%s}}]\n"
+TWO_PACES = [*range(600), *range(600, 6001, 60)]
+
+
 def test_a_change_of_pace_is_no_gap(read):
-    assert not read(log_of([*range(60), *range(60, 900, 60)])).gaps
+    log = read(log_of(TWO_PACES, [100] * 700), STORED % "")
+    assert not log.gaps and "slows to a row in 60 s" in log.warnings[0]
+    assert conclude(log)["heat"].value == pytest.approx(600_000)
+
+
+def test_a_slow_part_does_not_excuse_a_hole_in_the_quick_part(read):
+    values = [100] * 200 + [""] * 49 + [100] * 500
+    result = conclude(read(log_of(TWO_PACES, values), STORED % ""))
+    assert result["heat"].value == pytest.approx(595_000) and "take 50 s" in result.warnings[-1]
+
+
+def test_an_evaluations_longest_gap_bridges_a_loggers_gap(read):
+    text = log_of([*range(0, 601, 60), *range(4200, 4801, 60)], [100] * 22)
+    assert conclude(read(text, STORED % ""))["heat"].value is None
+    told = conclude(read(text, STORED % ", longest_gap: 2 h"))
+    assert told["heat"].value == pytest.approx(480_000)
+
+
+@pytest.mark.parametrize(
+    "plan",
+    [
+        STORED % "",
+        "channels: {v: {unit: W}, e: {formula: integral(v), unit: J}}\n",
+        V + "phases: {charge: {from: 1 s, to: 3 s}}\n",
+    ],
+)
+def test_the_rows_of_operating_points_are_never_taken_for_seconds(write, plan):
+    log, plan = write("log.csv", log_of(range(0, 600, 60))), write("p.yaml", plan + "rows: points")
+    with pytest.raises(InputError, match="these rows are operating points"):
+        rig.evaluate(log, plan, out=log.parent / "out")
 
 
 def test_a_last_line_cut_by_a_power_failure_is_left_out(read):
@@ -351,3 +385,15 @@ def test_clock_times_do_not_tell_when_a_response_test_began(read, time, warned):
 def test_a_point_that_spans_a_gap_says_so(read):
     data = read(log_of([*range(20), *range(620, 640)]), V + "points: [{from: 0 s, to: 639 s}]")
     assert "10 min of it fall in a gap" in data.points[0].warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("label", "unit"), [("L/Min", "l/min"), ("LPM", "l/min"), ("KW", "kW"), ("MW", "MW")]
+)
+def test_a_loggers_spelling_of_a_unit(read, label, unit):
+    assert read(log_of(range(3), heading=f"t [s];v ({label})")).columns["v"].unit.name == unit
+
+
+def test_an_exported_dry_run_is_still_simulated(read):
+    assert read("time [s],v [W],simulated [-]\n0,5,1\n1,6,1\n").simulated
+    assert not read("time [s],v [W],simulated [W]\n0,5,4\n1,6,5\n").simulated
