@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import re
 from collections.abc import Awaitable
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ T = TypeVar("T")
 LONGEST_BACKOFF = 5.0
 HURRIED_BACKOFF = 0.5
 MISMATCHES_BEFORE_REOPENING = 3
+_PLACEHOLDER = re.compile(r"(?<![\w.])192\.0\.2\.\d+(?![\w.])")  # reserved for examples (RFC 5737)
 
 
 class Station:
@@ -139,6 +141,10 @@ class Station:
             await self._close(stop=False)
 
     async def _open(self) -> None:
+        if example := _PLACEHOLDER.search(self.device.link):
+            raise DeviceError(
+                f"{example[0]} is a placeholder; write the device's own address, or use --sim"
+            )
         self._is_open = True  # so that a half-opened link is closed too
         self.identity = await self._call(self.driver.open(self._control))
         # Going to a safe value is the more urgent, and the device may have forgotten any of them.
