@@ -7,6 +7,7 @@ only a hint: a written quantity beside it is put into that unit, but it is never
 
 import ast
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -103,7 +104,19 @@ def compare(operation: str, left: Term, right: Term) -> Term:
             _converted(s, unit("")) if s.constant and s.unit and not any(s.unit.dimension) else s
             for s in sides
         ]
+    for reading, written in (sides, sides[::-1]):
+        _refuse_difference_as_level(reading, written)
     return plain(operation, *align(sides))
+
+
+def _refuse_difference_as_level(reading: Term, written: Term) -> None:
+    """`t < 5 K` is -268 degC, which would make a trip that can never fire."""
+    kelvin = re.fullmatch(r"\((\d{1,2}\.\d+)\)", written.source)
+    if kelvin and written.unit == unit("K") and reading.unit and reading.unit.offset:
+        raise ValueError(
+            f"{float(kelvin[1]):g} K is a difference, but is compared with a temperature in "
+            f"{reading.unit.name}; subtract another temperature, or write it in {reading.unit.name}"
+        )
 
 
 def like(parts: list[Term], result: Term) -> Term:
