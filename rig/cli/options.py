@@ -33,9 +33,6 @@ def assignments(words: list[str] | None) -> dict[str, str]:
 
 def parameters(words: list[str] | None) -> dict[str, object]:
     """Values of --set, where `[a, b]` is a list."""
-    return {
-        name: [item.strip() for item in value[1:-1].split(",")]
-        if value.startswith("[") and value.endswith("]")
-        else value
-        for name, value in assignments(words).items()
-    }
+    from rig.spec.parameters import typed_value
+
+    return {name: typed_value(name, text) for name, text in assignments(words).items()}

@@ -9,6 +9,7 @@ from rig.live.feed import Feed, one_line
 from rig.live.queue import start_time
 from rig.live.server import Server
 from rig.live.worker import Worker
+from rig.spec.parameters import typed_value
 
 T = TypeVar("T")
 PATIENCE = 10.0  # s for the controller to take a request
@@ -114,7 +115,7 @@ class Actions:
         server, written = self._server, self._field("start", str, "")
         start = start_time(written) if written else None
         given = {
-            name: [*map(str, value)] if isinstance(value, list) else str(value)
+            name: [*map(str, value)] if isinstance(value, list) else typed_value(name, str(value))
             for name, value in self._field("parameters", dict, {}).items()
         }
         checking = self._worker.submit(server.lab.check, self._field("sequence", str), given)

@@ -3,9 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rig.spec.nodes import Node
-from rig.spec.problems import suggest
+from rig.spec import document
+from rig.spec.nodes import Node, Reading
+from rig.spec.problems import InputError, suggest
 from rig.spec.scope import PARAMETER
+
+
+def typed_value(name: str, text: str) -> str | list[str]:
+    """`[a, b]` is a list, read as in a file: a decimal comma in it raises InputError."""
+    if not (text.startswith("[") and text.endswith("]")):
+        return text
+    reading = Reading()
+    try:
+        items = document.parse(f"list: {text}", name, reading)["list"].elements()
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    reading.finish()
+    return [str(item.plain()) for item in items]
 
 
 def resolve_parameters(declared: Node, given: Mapping[str, Node]) -> dict[str, Any]:

@@ -58,6 +58,7 @@ def test_a_run_never_overwrites_another(command, tmp_path):
         (["run", "tank-chrage"], "did you mean 'tank-charge'"),
         (["run", "tank-charge", "--sim", "--set", "flow"], "has no value"),
         (["run", "tank-charge", "--sim", "--speed", "0"], "above zero"),
+        (["run", "tank-charge", "--sim", "--set", "flow=[30,5 l/h, 40 l/h]"], "decimal comma"),
         (["resume", "."], "not a run folder"),
         (["init", "lab", "--from", "tnak"], "did you mean 'tank'"),
     ],
@@ -65,6 +66,22 @@ def test_a_run_never_overwrites_another(command, tmp_path):
 def test_bad_input(command, words, message):
     code, text = command(*words)
     assert code == 2 and message in text
+
+
+def test_a_list_is_given_on_the_command_line(command, tmp_path):
+    steps = "- sweep: {over: {span: $spans}, steps: [measure: $span]}"
+    sequence = files(tmp_path, steps)
+    with sequence.open("a", encoding="utf-8") as file:
+        file.write("\nparameters: {spans: [1 s]}\n")
+    text = command("run", sequence, "--sim", "--set", "spans=[2 s,3.5 s, 4]")[1]
+    assert all(f"span {span}" in text for span in ("2 s", "3.5 s", "4"))
+
+
+def test_a_placeholder_address_is_never_contacted(command, tmp_path, monkeypatch):
+    opened = []
+    monkeypatch.setattr("rig.drivers.modbus.Modbus.open", lambda *_: opened.append(1))
+    code, text = command("check", files(tmp_path, "- wait: 1 s"), "--connect")
+    assert code == 3 and "192.0.2.1 is a placeholder" in text and not opened
 
 
 def test_a_run_that_would_fill_the_disk_is_refused(command, tmp_path, monkeypatch):

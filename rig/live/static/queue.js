@@ -58,9 +58,8 @@ async function open() {
 }
 
 function given() {
-  const value = (text) => (/^\[.*\]$/.test(text) ? text.slice(1, -1).split(",").map((item) => item.trim()) : text);
   const changed = [...$("parameters").querySelectorAll("[name]")].filter((input) => input.value.trim() && input.value !== input.dataset.usual);
-  return Object.fromEntries(changed.map((input) => [input.name, value(input.value.trim())]));
+  return Object.fromEntries(changed.map((input) => [input.name, input.value.trim()]));
 }
 
 $("add-form").onsubmit = async (event) => {
