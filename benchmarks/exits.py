@@ -59,6 +59,8 @@ def measure(quick: bool = False) -> list[Figure]:
     source = Path(os.environ.get("RIG_REFERENCE", "")).resolve() / "bench"
     if sys.platform == "win32" or not (source / "bench.py").is_file():
         return [Figure("Heater off after a signal", "needs POSIX, and the bench in RIG_REFERENCE")]
+    if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:  # or each run would inherit our nohup
+        signal.signal(signal.SIGHUP, lambda *_: None)
     figures = []
     for name, target in TARGETS.items():
         tries = []

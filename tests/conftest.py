@@ -2,6 +2,7 @@ import asyncio
 import importlib.util
 import os
 import re
+import signal
 import textwrap
 import threading
 from pathlib import Path
@@ -11,6 +12,9 @@ from hypothesis import settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["PYTHONIOENCODING"] = "utf-8"  # tests read their children as UTF-8, also on Windows
+for _name in ("SIGINT", "SIGHUP"):  # ignored under nohup or &, which our children would inherit
+    if (_number := getattr(signal, _name, None)) and signal.getsignal(_number) is signal.SIG_IGN:
+        signal.signal(_number, lambda *_: None)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
 
