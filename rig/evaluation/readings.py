@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rig.control.averaging import average
 from rig.evaluation.integrals import Integral, integrate
 from rig.evaluation.sensor_errors import Rows, Shift
 from rig.record.dataset import Array, Dataset, Point, Span, Statistic, rows_between
 from rig.record.gaps import Coverage
+from rig.record.means import hole_share, statistic_of
 from rig.spec.units import COMMON_UNITS, Unit, convert, duration_text
 
 T = TypeVar("T")
@@ -31,8 +31,7 @@ class _Statistics(Mapping[str, Statistic]):
 
     def __getitem__(self, name: str) -> Statistic:
         if name not in self._known:
-            found = average(self._record.values[name][self._rows])
-            self._known[name] = Statistic(found.mean, found.scatter, found.count, found.u)
+            self._known[name] = statistic_of(self._record.values[name][self._rows])
         return self._known[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -277,7 +276,15 @@ class PointReadings:
         readings.points_read.add(name)
         value = self.recorded.values[name].mean
         if math.isnan(value):
-            readings.warn(f"{self.label}: '{name}' has no good reading")
-        elif readings.shift and readings.shift.touches(name):
+            self.warn(f"'{name}' has too few good readings")
+        elif not readings.shift:
+            self._warn_of_hole(name)
+        elif readings.shift.touches(name):
             value += readings.shift.of_point(name, self.index, self.recorded)
         return float(_in_unit(value, readings.unit(name), unit))
+
+    def _warn_of_hole(self, name: str) -> None:
+        record, point = self._readings.record, self.recorded
+        values = record.values[name][rows_between(record.time, point.start, point.end)]
+        if (share := hole_share(values)) > MOST_LEFT_OUT:
+            self.warn(f"the mean of '{name}' lacks {100 * share:.0f} % of the time, in one stretch")

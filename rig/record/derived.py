@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from rig.control.averaging import average
 from rig.control.settling_periods import steady_periods
 from rig.record.dataset import Array, Column, Dataset, Point, Span, Statistic, rows_between
+from rig.record.means import statistic_of
 from rig.spec.accuracy import check_accuracy
 from rig.spec.channels import Channel, CommonKeys, FormulaKeys, bounds
 from rig.spec.evaluation_file import ColumnKeys, EvaluationFile, SpanKeys, SteadyKeys
@@ -212,8 +212,7 @@ def _point(data: Dataset, span: Span) -> Point:
 
 def _averages(data: Dataset, span: Span | Point, names: Iterable[str]) -> dict[str, Statistic]:
     rows = rows_between(data.time, span.start, span.end)
-    found = {name: average(data.values[name][rows]) for name in names}
-    return {name: Statistic(a.mean, a.scatter, a.count, a.u) for name, a in found.items()}
+    return {name: statistic_of(data.values[name][rows]) for name in names}
 
 
 def _row_points(data: Dataset) -> tuple[Point, ...]:

@@ -54,6 +54,6 @@ def work_out(data: Dataset) -> Conclusion:
         # sequence does not ask for. Neither is a fault; an evaluation that needs one says so.
         idle = ("setpoint", "demand", "manual")
         if lacking := [name for name in lacking if data.columns[name].role not in idle]:
-            warnings.append(f"point {number}: no good reading of {', '.join(lacking)}")
+            warnings.append(f"point {number}: too few good readings of {', '.join(lacking)}")
     outcomes = list(run_evaluations(data, model))
     return Conclusion(data, points, outcomes, score_loops(data), list(dict.fromkeys(warnings)))

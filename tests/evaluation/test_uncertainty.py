@@ -126,7 +126,10 @@ def test_an_evaluations_own_key_can_have_an_accuracy():
 
 
 def test_a_cross_or_a_dead_sensor_gives_null_and_a_warning():
-    for cold_out, words in ((40.0, "cannot be worked out"), (math.nan, "'cold_out' has no good")):
+    for cold_out, words in (
+        (40.0, "cannot be worked out"),
+        (math.nan, "'cold_out' has too few good"),
+    ):
         found = evaluate(three_tube(INDEPENDENT, CASE | {"cold_out": cold_out}), Film, **GAP)
         alpha = found.points[0]["alpha"]
         assert alpha.missing and alpha.u is None and words in found.warnings[0]

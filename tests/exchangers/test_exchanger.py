@@ -153,7 +153,7 @@ def test_parallel_flow_and_equal_end_differences():
         ("crossflow", {"mc": -0.1}, "cold stream does not flow"),
         ("counterflow", {"hi": 10.0, "ho": 30.0, "ci": 60.0, "co": 40.0}, "no heat passes"),
         ("counterflow", {"hi": 40.0, "ho": 60.0}, "no heat passes"),
-        ("crossflow", {"co": math.nan}, "'co' has no good reading"),
+        ("crossflow", {"co": math.nan}, "'co' has too few good readings"),
     ],
 )
 def test_what_cannot_be_is_null_with_a_reason(arrangement, readings, words):
@@ -168,7 +168,7 @@ def test_a_dead_sensor_in_a_grid():
         return exchanger(points(**others), cold=COLD | {"outlet": ["co", "a", "b", "c"]})
 
     assert grid(30.0).points[0]["plausible"].value
-    assert grid(math.nan).points[0]["UA"].missing and said(grid(math.nan), "'c' has no good")
+    assert grid(math.nan).points[0]["UA"].missing and said(grid(math.nan), "'c' has too few good")
     assert said(grid(18.0), "'c' is far from") and not grid(18.0).points[0]["plausible"].value
 
 

@@ -100,7 +100,7 @@ def test_monte_carlo_and_the_budget():
         ({"cold_out": 38.0}, "crosses the wall"),
         ({"cold_out": 23.0}, "does not move towards"),
         ({"flow": 0.0}, "does not flow"),
-        ({"hot_out": math.nan}, "'hot_out' has no good reading"),
+        ({"hot_out": math.nan}, "'hot_out' has too few good readings"),
     ],
 )
 def test_an_impossible_point_has_no_alpha(change, words):

@@ -397,3 +397,23 @@ def test_a_loggers_spelling_of_a_unit(read, label, unit):
 def test_an_exported_dry_run_is_still_simulated(read):
     assert read("time [s],v [W],simulated [-]\n0,5,1\n1,6,1\n").simulated
     assert not read("time [s],v [W],simulated [W]\n0,5,4\n1,6,5\n").simulated
+
+
+@pytest.mark.parametrize(
+    ("lacks", "duty", "warning"),
+    [
+        (lambda row: row % 4, 4000, None),
+        (lambda row: row < 30, 4000, "the mean of 'v' lacks 30 %"),
+        (lambda row: row < 70, None, "'v' has too few good readings"),
+    ],
+)
+def test_a_point_is_not_averaged_over_what_is_left_of_a_failed_sensor(read, lacks, duty, warning):
+    stream = "{inlet: 30 degC, outlet: v, flow: 0.1 kg/s, fluid: {heat_capacity: 4 kJ/(kg K)}}"
+    plan = (
+        "channels: {v: {unit: degC}}\npoints: [{from: 0 s}]\n"
+        f"evaluate: [heat-pump: {{stream: {stream}, electric_power: 1 kW}}]"
+    )
+    log = read(log_of(range(100), ["" if lacks(row) else 40 for row in range(100)]), plan)
+    [found] = conclude(log).as_dict()["evaluations"]
+    assert found["points"][0]["heating_power"]["value"] == pytest.approx(duty)
+    assert warning in found["warnings"][0] if warning else not found["warnings"]

@@ -84,7 +84,7 @@ def test_the_files_of_a_run(tmp_path):
         None,
         "degC",
     )
-    assert written["warnings"] == ["point 1: no good reading of t_out"]
+    assert written["warnings"] == ["point 1: too few good readings of t_out"]
     assert evaluation["results"]["heat"]["value"] == pytest.approx(418 * 10_020, rel=1e-3)
     [row] = csv.DictReader((tmp_path / "points.csv").read_text(encoding="utf-8").splitlines())
     assert (row["$level"], row["t_in [degC]"], row["t_out [degC]"]) == ("50 degC", "50", "")
