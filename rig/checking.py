@@ -2,6 +2,7 @@
 
 from rig.engine.shutdown import heat_sources
 from rig.jobs import Job
+from rig.spec.parameters import as_typed
 from rig.spec.steps import Begin, End, longest_duration
 from rig.spec.units import duration_text
 
@@ -27,7 +28,7 @@ def outline(job: Job) -> str:
             f"sequence '{job.sequence.name}': {count} steps, {longest} with every timeout used up"
         )
         own = {name: value for name, value in job.sequence.parameters.items() if "." not in name}
-        lines += [f"  {name} = {value}" for name, value in own.items()]
+        lines += [f"  {name} = {as_typed(value)}" for name, value in own.items()]
     return "\n".join(lines)
 
 

@@ -12,6 +12,7 @@ from rig.running import resumed_session
 from rig.spec import document
 from rig.spec.bundled import bundled_folder
 from rig.spec.nodes import Node, Reading
+from rig.spec.parameters import as_typed
 from rig.spec.problems import InputError, suggest
 
 
@@ -52,7 +53,7 @@ class Lab:
             with contextlib.suppress(InputError):
                 if self._is_ours(root := document.load(path, Reading())):
                     parameters = [_parameter(*pair) for pair in root["parameters"].items()]
-                    about = _text(root["description"].plain())
+                    about = as_typed(root["description"].plain())
                     found.append({"name": name, "description": about, "parameters": parameters})
         return found
 
@@ -108,13 +109,7 @@ def _parameter(name: str, node: Node) -> dict[str, Any]:
     choices = node["choices"].plain() if described else None
     return {
         "name": name,
-        "default": _text((node["default"] if described else node).plain()),
-        "description": _text(node["description"].plain()) if described else "",
+        "default": as_typed((node["default"] if described else node).plain()),
+        "description": as_typed(node["description"].plain()) if described else "",
         "choices": [str(choice) for choice in choices] if isinstance(choices, list | dict) else [],
     }
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_text, value))}]"
-    return "" if value is None else str(value)

@@ -17,6 +17,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from rig.record.runfile import utc_text
+from rig.spec.parameters import as_typed
 from rig.spec.problems import InputError, RigBusy
 
 FORMAT = 1
@@ -34,7 +35,7 @@ class Entry:
     def __str__(self) -> str:
         if self.resumes:
             return f"{self.sequence} (resuming {self.resumes})"
-        given = ", ".join(f"{name} = {value}" for name, value in self.parameters.items())
+        given = ", ".join(f"{name} = {as_typed(value)}" for name, value in self.parameters.items())
         start = datetime.fromtimestamp(self.not_before) if self.not_before else None
         details = "; ".join(
             filter(None, (given, f"not before {start:%Y-%m-%d %H:%M}" if start else ""))

@@ -7,6 +7,7 @@ from rig.jobs import Job
 from rig.live.feed import Frame, finite, is_simulated
 from rig.report.numbers import typeset_unit
 from rig.spec.channels import Channel
+from rig.spec.parameters import as_typed
 from rig.spec.quality import Quality
 from rig.spec.rigs import Rig
 from rig.spec.steps import Begin, End, Step
@@ -90,7 +91,7 @@ def frame_view(frame: Frame) -> dict[str, Any]:
     return {
         "mode": frame.mode,
         "sequence": sequence.name if sequence else None,
-        "given": {name: str(value) for name, value in spell.job.given.items()},
+        "given": {name: as_typed(value) for name, value in spell.job.given.items()},
         "run": spell.folder.name if spell.folder else None,
         "began": spell.origin,
         "speed": frame.speed,

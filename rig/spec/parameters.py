@@ -16,10 +16,18 @@ def typed_value(name: str, text: str) -> str | list[str]:
     reading = Reading()
     try:
         items = document.parse(f"list: {text}", name, reading)["list"].elements()
+        reading.finish()
+    except InputError as error:
+        raise InputError(f"{name}: {error.problems[0].message}") from None
     except ValueError as error:
         raise InputError(f"{name}: {error}") from None
-    reading.finish()
     return [str(item.plain()) for item in items]
+
+
+def as_typed(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_typed, value))}]"
+    return "" if value is None else str(value)
 
 
 def resolve_parameters(declared: Node, given: Mapping[str, Node]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from live.support import command, until
 from rig.record.runs import read_run
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
-FLAGS = "--no-sandbox --disable-gpu --disable-background-networking --disable-component-update"
+FLAGS = "--disable-quic --disable-gpu --disable-background-networking --disable-component-update"
 MARKUP = "<img src=x onerror=alert(1)>"
 STEPS = f"""
 - set: {{pump: on, inlet: $level}}
