@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import importlib.util
 import os
 import re
@@ -17,6 +18,10 @@ for _name in ("SIGINT", "SIGHUP"):  # ignored under nohup or &, which our childr
         signal.signal(_number, lambda *_: None)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # sweeping all that the tests import would pause those that run in real time
 
 
 @pytest.fixture(scope="session")

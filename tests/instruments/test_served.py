@@ -50,6 +50,8 @@ async def connected(job, folder):
         with served.rig_file(job.files, folder / "served.yaml") as path:
             hardware = Hardware(load_rig_job(path).rig)
             try:
+                # The first opening loads the libraries, which can stall this process's servers.
+                await hardware.connect(control=False)
                 assert await hardware.connect(control=True) == {}
                 yield served, hardware
             finally:
