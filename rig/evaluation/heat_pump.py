@@ -55,12 +55,15 @@ class HeatPump(Transient):
         return self
 
     @property
+    def _asks_for_time(self) -> bool:
+        return bool(self.running or self.phase or (self.start, self.end) != (None, None))
+
+    @property
     def needs_time(self) -> bool:
-        bounded = (self.start, self.end) != (None, None)
-        return bool(self.periods or self.running or self.phase or self.clock or bounded)
+        return bool(self._asks_for_time or self.periods or self.clock)
 
     def _rates_points(self, data: Readings) -> bool:
-        return bool(self.periods or (data.recorded_points and not self.needs_time))
+        return bool(self.periods or (data.recorded_points and not self._asks_for_time))
 
     def evaluate(self, data: Readings) -> Findings:
         found = Findings()

@@ -172,6 +172,7 @@ TWO_PACES = [*range(600), *range(600, 6001, 60)]
 
 
 def test_a_change_of_pace_is_no_gap(read):
+    assert not read(log_of([*range(60), *range(60, 900, 60)])).gaps
     log = read(log_of(TWO_PACES, [100] * 700), STORED % "")
     assert not log.gaps and "slows to a row in 60 s" in log.warnings[0]
     assert conclude(log)["heat"].value == pytest.approx(600_000)
@@ -397,6 +398,16 @@ def test_a_loggers_spelling_of_a_unit(read, label, unit):
 def test_an_exported_dry_run_is_still_simulated(read):
     assert read("time [s],v [W],simulated [-]\n0,5,1\n1,6,1\n").simulated
     assert not read("time [s],v [W],simulated [W]\n0,5,4\n1,6,5\n").simulated
+
+
+def test_a_clock_leaves_a_heat_pumps_points_as_points(read):
+    stream = "{inlet: 30 degC, outlet: v, flow: 0.1 kg/s, fluid: {heat_capacity: 4 kJ/(kg K)}}"
+    plan = (
+        "channels: {v: {unit: degC}, c: {column: 1, unit: s}}\npoints: [{from: 0 s}]\n"
+        f"evaluate: [heat-pump: {{stream: {stream}, electric_power: 1 kW, clock: c}}]"
+    )
+    [found] = conclude(read(log_of(range(100), [40] * 100), plan)).as_dict()["evaluations"]
+    assert [point["COP"]["value"] for point in found["points"]] == [pytest.approx(4)]
 
 
 @pytest.mark.parametrize(
