@@ -84,12 +84,6 @@ class Readings:
         self.points_read: set[str] = set()
         self._remembered: dict[Hashable, tuple[Any, set[str]]] = {}
 
-    @property
-    def gaps(self) -> list[Span]:
-        """The record's own gaps, but for those that `longest_gap` bridges."""
-        counted = set(self.coverage.gaps)
-        return [gap for gap in self.record.gaps if gap in counted]
-
     def shifted(self, shift: Shift) -> "Readings":
         other = Readings(self.record, (), self.coverage)
         other.nominal, other.shift, other.recorded_points = self, shift, self.recorded_points
@@ -194,8 +188,9 @@ class Readings:
         return math.isfinite(self.integral(values, span, what))
 
     def unbroken_parts(self, span: Span) -> list[Span]:
-        """The span, cut at each gap in the record."""
-        inside = [g for g in self.gaps if g.start < span.end and g.end > span.start]
+        """The span, cut at each gap in the record that `longest_gap` does not bridge."""
+        counted = {g for g in self.coverage.gaps if g.start < span.end and g.end > span.start}
+        inside = [gap for gap in self.record.gaps if gap in counted]
         starts = [span.start, *(gap.end for gap in inside)]
         ends = [*(gap.start for gap in inside), span.end]
         return [replace(span, start=a, end=b) for a, b in zip(starts, ends, strict=True) if a < b]
@@ -255,6 +250,7 @@ class PointReadings:
         self._readings, self.index = readings, index
         self.recorded = readings.recorded_points[index]
         self.label = self.recorded.label or f"point {index + 1}"
+        self._looked_at: set[str] = set()  # every shifted run reads the nominal point again
 
     @property
     def nominal(self) -> "PointReadings":
@@ -284,6 +280,9 @@ class PointReadings:
         return float(_in_unit(value, readings.unit(name), unit))
 
     def _warn_of_hole(self, name: str) -> None:
+        if name in self._looked_at:
+            return
+        self._looked_at.add(name)
         record, point = self._readings.record, self.recorded
         values = record.values[name][rows_between(record.time, point.start, point.end)]
         if (share := hole_share(values)) > MOST_LEFT_OUT:

@@ -22,6 +22,7 @@ from rig.spec.accuracy import channel_errors
 _ROWS = slice(5, None, 5)  # the instants that are rows of the results
 _STEADY_INLET = 0.2  # K
 _SMALLEST_STEP = 0.5  # K between the inflow and the tank
+_EFFICIENCIES = ("first_law_efficiency", "mix_efficiency", "exergy_efficiency")
 _MOST_PLAUSIBLE = 1.05  # an efficiency that heat from the room may still explain
 
 
@@ -144,7 +145,7 @@ class Stratification(Tank):
             "lost_height_limit", initial + limits[half] * step, "degC", "Limit for the lost height"
         )
         found.add("lost_height_time", series["time"][half], "s", "Instant of the lost height")
-        for name in ("first_law_efficiency", "mix_efficiency", "exergy_efficiency"):
+        for name in _EFFICIENCIES:
             over_run = series[name][1:]
             defined = over_run[np.isfinite(over_run)]
             mean = defined.mean() if np.isfinite(scaled[1:]).all() and len(defined) else None
@@ -163,7 +164,7 @@ class Stratification(Tank):
                 f"the tank began with {np.ptp(start):.1f} K between its layers; the indicators "
                 "assume a uniform start, so mix it first"
             )
-        for name in ("first_law_efficiency", "mix_efficiency", "exergy_efficiency"):
+        for name in _EFFICIENCIES:
             if found[name].number > _MOST_PLAUSIBLE:
                 found.warn(
                     f"{name} is above 100 %; check the flow and the volume, and zero the sensors "
