@@ -1,7 +1,7 @@
 """Every channel's past in a fixed amount of memory, thinned so that no peak or dropout is lost."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +23,13 @@ class Buckets(NamedTuple):
     rising: NDArray[np.bool_]  # the highest value came after the lowest
     bad: NDArray[np.bool_]  # at least one reading was missing
 
+    @property
+    def arrays(self) -> tuple[NDArray[Any], ...]:
+        # Left to itself, mypy infers a common type for the fields that varies with the hash seed.
+        return self
+
     def rows(self, part: slice) -> "Buckets":
-        return Buckets._make(each[part] for each in self)
+        return Buckets._make(each[part] for each in self.arrays)
 
     def merged(self, factor: int = 1) -> "Buckets":
         """With buckets `factor` times as wide, and one row for each."""
@@ -60,7 +65,7 @@ class _Tier:
         if start + len(new.keys) > CAPACITY:
             start, new = 0, self._shrunk(_joined(self.buckets.rows(slice(start)), new))
         self.count = start + len(new.keys)
-        for stored, part in zip(self._store, new, strict=True):
+        for stored, part in zip(self._store.arrays, new.arrays, strict=True):
             stored[start : self.count] = part
 
     def _shrunk(self, buckets: Buckets) -> Buckets:
@@ -73,7 +78,7 @@ class _Tier:
 
 
 def _joined(first: Buckets, second: Buckets) -> Buckets:
-    return Buckets._make(map(np.concatenate, zip(first, second, strict=True)))
+    return Buckets._make(map(np.concatenate, zip(first.arrays, second.arrays, strict=True)))
 
 
 class History:
