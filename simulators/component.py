@@ -148,6 +148,8 @@ class Component:
 
 
 def _plain(value: Any) -> Any:
+    if type(value) is float:  # nearly all are, and a rehearsal takes many snapshots
+        return value
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, dict):

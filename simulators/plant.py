@@ -20,7 +20,7 @@ from .description import Description, describe
 from .fluids import Array
 from .hazards import Hazard
 from .network import Network
-from .rest import follow_to_rest
+from .rest import IdlePlant, follow_to_rest
 from .sensors import Sensors
 from .signals import Response
 from .upstream import upstream_of
@@ -162,11 +162,23 @@ class Simulation:
             found += [part.stored() for part in self._network.components.values()]
             return np.array(found + [x for hazard in self._hazards for x in hazard.integrals()])
 
-        def stride(seconds: float) -> Array | None:
+        before_stride = None
+
+        def stride(seconds: float) -> None:
+            nonlocal before_stride
+            before_stride = self.snapshot()
             self._step(self.time + seconds, is_stride=True)
-            while not self.hazards() and any(each.since is not None for each in self._hazards):
-                self._step(self.time + self._longest_step)  # to see whether it lasts
-            return None if self.hazards() else quantities()
+
+        def take_back() -> None:
+            self.restore(before_stride)
+
+        def is_in_danger() -> bool:
+            return any(each.since is not None for each in self._hazards)
+
+        def meets_hazard() -> bool:
+            while not self.hazards() and is_in_danger():
+                self._step(self.time + self._longest_step)
+            return bool(self.hazards())
 
         def leads_to_hazard(movements: Array) -> bool:
             ways = {at: way for at, way in zip(read, movements.tolist(), strict=False) if way}
@@ -174,7 +186,10 @@ class Simulation:
 
         doubt = ""
         if not self.hazards():
-            doubt = follow_to_rest(stride, leads_to_hazard, quantities(), self._longest_step)
+            idle = IdlePlant(
+                quantities, stride, take_back, is_in_danger, meets_hazard, leads_to_hazard
+            )
+            doubt = follow_to_rest(idle, self._longest_step)
         if self.hazards():
             self.advance(self.time + after_a_hazard)
         return doubt
@@ -262,7 +277,9 @@ class Simulation:
             # A power follows a modulated output from cycle to cycle; the stored heat says more.
             found += [getattr(part, key) for _, own, key in part.readable() if own != "W"]
             found.append(part.stored())
-        return found
+        return found + [
+            0.0 if each.since is None else self.time - each.since for each in self._hazards
+        ]
 
     def totals(self) -> dict[str, float]:
         return self._network.totals() if self._network.components else {}

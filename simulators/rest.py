@@ -1,6 +1,7 @@
 """Following a plant that nothing controls, in growing steps, until it moves towards no hazard."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,28 +19,39 @@ _GROWTH = 1.25
 _SLOWING = 0.995  # of the speed in the window before
 
 
-def follow_to_rest(
-    step: Callable[[float], Array | None],
-    leads_to_hazard: Callable[[Array], bool],
-    start: Array,
-    shortest_step: float,
-) -> str:
-    """Step until nothing more can come of some quantities. Returns why not, or nothing.
+class IdlePlant(NamedTuple):
+    """What is asked of a plant that is followed."""
 
-    `step(seconds)` returns the quantities, or None once there is no need to go on. They are judged
-    in windows, each as long as all the time before it. A quantity moves if it leaves the band that
-    it kept in the window before. It ends when all that move are slowing down, and
-    `leads_to_hazard(movements)` is false.
+    quantities: Callable[[], Array]
+    stride: Callable[[float], None]  # one step of so many seconds
+    take_back: Callable[[], None]  # the last stride
+    is_in_danger: Callable[[], bool]  # the condition of a hazard holds
+    meets_hazard: Callable[[], bool]  # it runs on in short steps, to see whether that lasts
+    leads_to_hazard: Callable[[Array], bool]  # if these movements of the quantities went on
+
+
+def follow_to_rest(plant: IdlePlant, shortest_step: float) -> str:
+    """Step until nothing more can come of its quantities. Returns why not, or nothing.
+
+    They are judged in windows, each as long as all the time before it. A quantity moves if it
+    leaves the band that it kept in the window before. It ends when a hazard has come about, or when
+    all that move are slowing down and lead to none.
     """
-    elapsed, seconds = 0.0, shortest_step
+    elapsed, seconds, start = 0.0, shortest_step, plant.quantities()
     window_start, window_end = 0.0, SHORTEST / 4
     last, size = start, np.abs(start)
     change_before = escape_before = speed_before = np.zeros(len(start))
     low = high = low_before = high_before = start
     for _ in range(MOST_STEPS):
-        if (now := step(seconds)) is None:
+        plant.stride(seconds)
+        if seconds > shortest_step and plant.is_in_danger():
+            # A long stride can overshoot, so only the plant's own step may find a hazard.
+            plant.take_back()
+            seconds = max(seconds / 4, shortest_step)
+            continue
+        if plant.meets_hazard():
             return ""
-        elapsed += seconds
+        elapsed, now = elapsed + seconds, plant.quantities()
         change, last, size = now - last, now, np.fmax(size, np.abs(now))
         seconds = max(_next_step(seconds, change, change_before, size), shortest_step)
         change_before, low, high = change, np.fmin(low, now), np.fmax(high, now)
@@ -51,7 +63,7 @@ def follow_to_rest(
         moves = (escape > STILL) | ((escape > _ROUNDING) & (escape > escape_before))
         if elapsed >= SHORTEST and not (moves & (speed > _SLOWING * speed_before)).any():
             movements = np.where(moves, np.where(up > down, up, -down), 0.0)
-            if not leads_to_hazard(movements):
+            if not plant.leads_to_hazard(movements):
                 return ""
         if elapsed >= LONGEST:
             break
