@@ -525,6 +525,12 @@ class Loops:
         running = {**self._pids, **self._on_offs}.values()
         return [each.supervisor.name for each in running if each.supervisor.response.failing]
 
+    def blocks_without_response(self) -> list[int]:
+        """For each running loop that would trip or pause, how near it is to doing so."""
+        running = sorted({**self._pids, **self._on_offs}.items())
+        watching = (each.supervisor for _, each in running)
+        return [each.response.idle for each in watching if each.then in ("trip", "pause")]
+
     def pauses_not_clear(self, values: list[float]) -> list[str]:
         """The alarms that hold a pause, until their measurement comes back by itself."""
         index = self.rig.index

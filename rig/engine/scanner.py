@@ -185,6 +185,10 @@ class Scanner:
             )
         return ", ".join(parts) + (", ..." if shown[5:] else "")
 
+    def time_to_find_frozen(self, name: str) -> float:
+        """The seconds after which a frozen input has been found, if it ever is."""
+        return self._frozen.longest_wait(self._rig.index[name])
+
     def incomplete_integrals(self) -> dict[str, float]:
         """Formula channels whose integral had to skip time, and how many seconds."""
         formulas = {name: self._rig.channels[name].formula for name in self._memories}
@@ -257,6 +261,10 @@ class FrozenWatch:
         self._rising = np.zeros(len(inputs), bool)
         self._streak = np.zeros(len(inputs))  # looks in a row that showed a change
         self._reversals = np.zeros(len(inputs))  # changes of direction within that streak
+
+    def longest_wait(self, position: int) -> float:
+        stated = self._stated.item(position)
+        return float(stated if stated < math.inf else self._patience) + 2 * self._interval
 
     def look(self, now: float, values: NDArray[np.float64]) -> None:
         changed = values != self._last

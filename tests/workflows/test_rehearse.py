@@ -144,6 +144,88 @@ def test_a_sensor_that_only_trips_is_unsafe_where_a_stop_is(bath):
     assert unsafe(of_fault(sequence, *faults)) == faults
 
 
+def test_a_young_fault_does_not_share_the_fate_of_one_that_is_about_to_trip(bath):
+    # From 4 min before the heat, the trip leaves it 2 min; from its start, 6 min and a boil.
+    steps = "[set: {contactor: on}, wait: 4 min, wait: 4 min, set: {heater: 100}, wait: 7 min]"
+    cooled = "20 + (0.4 if pump else 2) * heater * contactor, lag: 10 min"
+    pump = "  pump: {device: io, register: coil 0, safe: off}\n"
+    pump += "  flowing: {device: io, register: discrete 0}\nloops:"
+    sequence = bath(
+        steps.replace("contactor: on", "contactor: on, pump: on"),
+        ("20 + 1.2 * heater * contactor, lag: 1 h", cooled),
+        ("loops:", pump),
+        ("t > 85", "not flowing, for: 6 min"),
+        ONE_SENSOR,
+        ("  hazards:", "    flowing: {follows: pump}\n  hazards:"),
+    )
+    cases = of_fault(sequence, "pump without effect").cases
+    assert [case.safe for case in cases if "wait 4 min" in case.step] == [True, False]
+
+
+def test_a_hazard_that_only_long_strides_would_make_is_none(bath):
+    # A coil can take the water no further than to the mains' 24 degC.
+    coil = "heater * 150 W/K * (24 degC + 0.1 K * sin(time / 20 min) - tub.temperature)"
+    tub = f"  components: {{tub: {{type: heater, volume: 3 l, power: 0 W, heat: '{coil}'}}}}\n"
+    sequence = bath(
+        "[set: {heater: 100}, wait: 10 min]",
+        ("cycle: 60 s", "cycle: 2 s"),
+        ("  signals:\n", f"{tub}  signals:\n"),
+        ("water > 95", "abs(tub.temperature - 22 degC) > 3 K"),
+    )
+    assert of_fault(sequence, "heater stuck").safe
+
+
+def test_a_sensor_is_broken_for_as_long_as_something_reads_it(bath):
+    steps = "[set: {contactor: on, bath: 60}, wait: 20 min, set: {bath: off}, wait: 30 min]"
+    only_the_loop = ("  too hot: {trip: t > 85}\n", "")
+    cases = of_fault(bath(steps, only_the_loop), "t reversed").cases[1:]
+    assert [case.step.split(" ", 1)[1] for case in cases][-1] == "wait 20 min"
+    never = bath("[set: {contactor: on, heater: 10}, wait: 20 min]", only_the_loop)
+    assert len(of_fault(never, "t reversed").cases) == 1
+
+
+def test_a_loop_that_comes_back_in_a_later_pass_still_reads_its_sensor(bath):
+    each = "[set: {bath: 60}, wait: 90 min, set: {bath: off}, wait: 5 min]"
+    steps = f"[set: {{contactor: on}}, repeat: {{times: 2, steps: {each}}}]"
+    cases = of_fault(bath(steps, ONE_SENSOR), "t reversed").cases
+    assert [case.safe for case in cases if "wait 5 min" in case.step] == [False, True]
+
+
+POLLING = """
+async def hold(rig):
+    await rig.set(contactor="on", heater=30)
+    while await rig.read("time") < 3 * 3600:
+        await rig.wait("10 min")
+    await rig.wait(until="integral(heater) > 30 % * 2 h", timeout="3 h")
+"""
+
+
+def test_a_wait_that_a_function_repeats_is_one_step(bath, write):
+    write("steps.py", POLLING)
+    rehearsal = of_fault(bath("[call: steps.py:hold]"), "t drifting low")
+    assert sum("wait 10 min" in step for step in rehearsal.steps) == 1
+    assert any("one long wait" in note for note in rehearsal.notes)
+    assert {case.verdict for case in rehearsal.cases} == {"safe"}
+
+
+REMEMBERING = """
+async def test(rig):
+    await rig.wait("10 min")
+    first = await rig.read("t")
+    await rig.wait("20 min")
+    await rig.wait("10 h")
+    await rig.set(contactor="on", heater=100 if first < 10 else 0)
+    await rig.wait("2 h")
+"""
+
+
+def test_what_a_function_remembers_keeps_trials_apart(bath, write):
+    write("steps.py", REMEMBERING)
+    cases = of_fault(bath("[call: steps.py:test]", ONE_SENSOR), "t drifting low").cases
+    verdicts = {case.step.split(" ", 1)[1]: case.verdict for case in cases[1:]}
+    assert (verdicts["wait 10 min"], verdicts["wait 10 h"]) == ("unsafe", "safe")
+
+
 def test_workers_give_the_same_cases(bath, monkeypatch):
     sequence = bath("[set: {contactor: on, bath: 60}, wait: 10 min]", NO_CONTACTOR)
     monkeypatch.setattr(schedule, "WORTH_WORKERS", 0)

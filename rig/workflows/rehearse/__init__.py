@@ -217,6 +217,8 @@ def _notes(job: Job, plan: RehearsalPlan, selected: bool, cut_short: bool) -> It
         "step: at its start, at its end, and "
         "where the outputs and the temperatures are at their extremes. Other times were not tried."
     )
+    if plan.has_polling:
+        yield "A wait that is repeated at once was tried as one long wait."
     if plan.thinned_groups:
         groups = ", ".join(plan.thinned_groups)
         yield f"Of {groups}, the first and last sensors stand for the rest."

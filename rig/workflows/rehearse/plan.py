@@ -14,14 +14,13 @@ from rig.errors import InputError
 from rig.events import StopCause
 from rig.runs.job import Job
 from rig.workflows.rehearse.faults import (
-    SensorUse,
     Trouble,
     describe,
     is_sensor_fault,
-    sensor_uses,
     single_faults,
 )
 from rig.workflows.rehearse.outcomes import Ending, TrialResult, judge
+from rig.workflows.rehearse.readers import Readers, SensorUse
 from rig.workflows.rehearse.states import Array, StateReader, StepStart
 from rig.workflows.rehearse.survey import START, DryRunSurvey, StepPass
 
@@ -55,6 +54,7 @@ class RehearsalPlan:
     steps: tuple[str, ...]
     sensors: Mapping[str, SensorUse]
     thinned_groups: tuple[str, ...]
+    has_polling: bool  # a wait is repeated at once, and is tried as one
     reading_spans: Mapping[str, float]
     tolerances: Array  # within which two states are alike
     # Of the dry run with no fault:
@@ -73,12 +73,17 @@ def make_plan(job: Job, only: Selection | None = None) -> RehearsalPlan:
     """Dry-run twice: to choose the moments, and to take their checkpoints."""
     assert job.sequence
     reader = StateReader(job)
-    survey = DryRunSurvey(job.rig, reader)
-    controller, plant = _dry_run(job, survey)
+    survey, readers = DryRunSurvey(job.rig, reader), Readers(job.rig, job.sequence.steps)
+
+    def observe(controller: Controller, plant: Plant) -> None:
+        survey(controller, plant)
+        readers(controller)
+
+    controller, plant = _dry_run(job, observe)
     if controller.outcome.cause is StopCause.INTERNAL_ERROR:
         raise InputError(f"nothing can be rehearsed: {controller.outcome.reason}")
     survey.finish()
-    sensors, thinned = sensor_uses(job.rig, job.sequence.steps)
+    sensors, thinned = readers.sensor_uses()
     extremes = {name: survey.extremes(name) for name in sensors}
     moments = [survey.moments(step) for step in survey.passes]
     cases = {
@@ -97,6 +102,7 @@ def make_plan(job: Job, only: Selection | None = None) -> RehearsalPlan:
         steps=tuple(step.name for step in survey.passes),
         sensors=sensors,
         thinned_groups=tuple(thinned),
+        has_polling=survey.has_polling,
         reading_spans={name: high - low for name, (low, high) in extremes.items()},
         tolerances=reader.tolerances(survey.states),
         outcome=controller.outcome,

@@ -13,7 +13,8 @@ from rig.expressions.search import expressions_in
 from rig.runs.job import Job
 
 Array = NDArray[np.float64]
-Place = tuple[int, ...]  # the sequencer's position, the open blocks' passes, and a wait's progress
+# The sequencer's position, the open blocks' passes, the tracks, the timers, and a wait's progress.
+Place = tuple[int, ...]
 ALIKE = 0.01  # of the span that a quantity has in the dry run
 _DEMANDS_ALIKE = 0.03  # a loop's demand carries its sensor's noise
 
@@ -62,7 +63,9 @@ class StateReader:
         """The place and the state, after a cycle in which a step began."""
         assert controller.sequencer
         passes = (block["passes"] for block in controller.sequencer.snapshot()["blocks"])
-        return StepStart((controller.sequencer.position, *passes), self.read(controller, plant))
+        tracks = sorted(position for position, _ in controller.context.progress.tracks.values())
+        place = controller.sequencer.position, *passes, *tracks, *_timers(controller)
+        return StepStart(place, self.read(controller, plant))
 
     def tolerances(self, states: list[Array]) -> Array:
         """How far two states may differ and be alike, from states all through the dry run."""
@@ -75,10 +78,23 @@ class StateReader:
         return found + 1e-9
 
 
+def _timers(controller: Controller) -> Place:
+    """How far each alarm that can stop the run has come: a younger fault has longer to do harm."""
+    rig, judgements = controller.rig, controller.interlocks.judgements(controller.now)
+    held = (judgements[each.name].held_for for each in rig.interlocks if each.action != "warn")
+    cycles = (-1 if seconds is None else round(seconds / rig.cycle) for seconds in held)
+    return (*cycles, *controller.loops.blocks_without_response())
+
+
 def waited_since(controller: Controller) -> float:
-    """When the wait that is under way began, on the sequence's clock; infinite in other steps."""
+    """When the wait that is under way began, on the sequence's clock; infinite in other steps.
+
+    The wait of a user's function does not count, as no state shows what the function remembers.
+    """
     sequencer = controller.sequencer
     if sequencer is None or not isinstance(sequencer.step, Wait | WaitUntil):
+        return math.inf
+    if sequencer.steps[sequencer.position].runs_user_code:
         return math.inf
     return float(sequencer.snapshot()["state"].get("began", math.inf))
 

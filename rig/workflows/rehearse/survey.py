@@ -10,7 +10,7 @@ import numpy as np
 from rig.engine.controller import Controller
 from rig.engine.devices.plant import Fault, Plant
 from rig.engine.modes import OVER, Mode
-from rig.events import EventKind
+from rig.events import Event, EventKind
 from rig.spec.rigs import Rig
 from rig.workflows.rehearse.states import Array, StateReader, StepStart
 
@@ -45,6 +45,8 @@ class DryRunSurvey:
         self._readings: list[list[float]] = []
         self._running = [START]  # the moments from which a run can be taken up
         self._serial = 0
+        self._last_wait: tuple[int, str] | None = None
+        self.has_polling = False
 
     def __call__(self, controller: Controller, plant: Plant) -> None:
         cycle, values, sequencer = len(self._rows), controller.values, controller.sequencer
@@ -56,10 +58,7 @@ class DryRunSurvey:
             self.states.append(self._reader.read(controller, plant))
         for event in controller.events:
             if event.kind == EventKind.STEP and "place" in event.data:
-                self._end_pass(cycle)
-                place = Path(event.data["place"]).name.removesuffix(":None")
-                name = self._unique(f"{place} {event.text}")
-                self.passes.append(StepPass(name, event.data["position"], cycle))
+                self._begin_pass(event, cycle)
         if controller.mode in OVER:
             self._end_pass(cycle)
         elif controller.mode is Mode.RUNNING:
@@ -68,6 +67,18 @@ class DryRunSurvey:
                 self._serial, start = sequencer.serial, self._reader.step_start(controller, plant)
                 self.states.append(start.state)
                 self.step_starts += [] if plant.hazards() else [start]
+
+    def _begin_pass(self, event: Event, cycle: int) -> None:
+        """To the rig, a wait that is repeated at once is one long wait."""
+        position = event.data["position"]
+        wait = (position, event.text) if event.data["verb"] == "wait" else None
+        if wait and wait == self._last_wait:
+            self.has_polling = True
+            return
+        self._last_wait = wait
+        self._end_pass(cycle)
+        place = Path(event.data["place"]).name.removesuffix(":None")
+        self.passes.append(StepPass(self._unique(f"{place} {event.text}"), position, cycle))
 
     def _end_pass(self, cycle: int) -> None:
         if self.passes and self.passes[-1].end is None:

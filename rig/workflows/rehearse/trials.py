@@ -98,7 +98,7 @@ class _RunningTrial:
         self._pause = self._cut_short = ""
         self._stop_at = math.inf
         self._serial = -1
-        self._wait_began = self._next_mark = math.inf
+        self._wait_began = self._next_mark = self._comparable_from = math.inf
 
     async def follow(self, checkpoint: Checkpoint) -> Ending:
         rig, plant, trouble = self._trials.job.rig, self._plant, self._trouble
@@ -113,6 +113,9 @@ class _RunningTrial:
             controller.restore(checkpoint.controller, checkpoint.time, after_gap=False)
         if isinstance(trouble, Fault):
             plant.inject(trouble)
+            self._comparable_from = checkpoint.time
+            if trouble.kind == "frozen":  # no state shows how soon it will be found
+                self._comparable_from += controller.scanner.time_to_find_frozen(trouble.target)
         else:
             controller.stop("the shutdown runs")
         pace = Pace(checkpoint.time + rig.cycle)
@@ -165,6 +168,8 @@ class _RunningTrial:
         trials, plan, fault = self._trials, self._trials.plan, self._trouble
         assert isinstance(fault, Fault)
         if trials.job.black_boxes:  # equal outputs do not show that their insides are alike
+            return
+        if controller.now < self._comparable_from:
             return
         place, state = trials.reader.step_start(controller, self._plant)
         place += progress
