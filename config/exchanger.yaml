@@ -89,7 +89,9 @@ loops:
     integral: 320 s
     weight: 0                 # the tank cools too slowly to forgive an overshoot
     feed_forward: water_duty / 0.4 kW
-  preheat: {measure: air_in, drive: preheater, limits: [15, 35], gain: 7, integral: 45 s}
+    no_response: &trip {then: trip}
+  preheat:
+    {measure: air_in, drive: preheater, limits: [15, 35], gain: 7, integral: 45 s, no_response: *trip}
   water:
     measure: water_flow
     drive: pump_speed
@@ -97,6 +99,7 @@ loops:
     output_limits: [25, 100]  # so that a faulty meter cannot stop the flow
     gain: 0.3
     integral: 6 s
+    no_response: *trip
   air:
     measure: air_flow
     drive: fan_speed
@@ -104,6 +107,7 @@ loops:
     output_limits: [25, 100]
     gain: 0.003
     integral: 6 s
+    no_response: *trip
 
 interlocks:
   dry heater: {block: [heater, heater_contactor], unless: water_flow > 10 and water_switch}
@@ -111,10 +115,15 @@ interlocks:
   water flow lost: {trip: pump and (water_flow < 10 or not water_switch), for: 30 s}
   air flow lost: {trip: fan and (air_flow < 500 or not air_switch), for: 30 s}
   water too hot: {trip: "max(water_in, t_tank) > 85", for: 4 s}
-  air too hot: {trip: fan and air_in > 60, for: 10 s}
+  air too hot: {trip: fan and air_in > 50, for: 10 s}
   air in the core:
     warn: pump and abs(water_flow - water) > 3
     for: 2 min
+  # With a broken sensor, a sweep would otherwise time out point after point, and heat for a day.
+  air grid uneven: {trip: air_spread > 15 K, for: 2 min}
+  duty impossible: {trip: pump and (water_duty < -10 kW or water_duty > 60 kW), for: 5 min}
+  more water than the pump gives: {trip: pump and water_flow > 80 l/min * pump_speed, for: 2 min}
+  more air than the fan gives: {trip: fan and air_flow > 4000 m3/h * fan_speed, for: 2 min}
 
 shutdown:
   - set: {heater: 0, preheater: 0, heater_contactor: off, preheater_contactor: off, chiller: off}

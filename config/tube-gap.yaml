@@ -61,14 +61,28 @@ channels:
   valve: {device: io, register: holding 1, <<: *percent}
 
 loops:
-  hot: {measure: hot_in, drive: heater, limits: [20, 55], gain: 12, integral: 400 s, weight: 0.6}
-  feed: {measure: flow, drive: valve, limits: [2, 25], gain: 0.8, integral: 8 s}
+  hot:
+    measure: hot_in
+    drive: heater
+    limits: [20, 55]
+    gain: 12
+    integral: 400 s
+    weight: 0.6
+    no_response: {then: trip}
+  feed:
+    {measure: flow, drive: valve, limits: [2, 25], gain: 0.8, integral: 8 s, no_response: {then: trip}}
 
 interlocks:
   dry heater: {block: [heater, contactor], unless: hot_flow > 2 and flow_switch}
   hot flow lost: {trip: pump and (hot_flow < 2 or not flow_switch), for: 30 s}
   loop too hot: {trip: "max(hot_in, hot_out) > 62", for: 4 s}
   air in the cold line: {warn: valve > 5 and flow < 20 ml/s * valve, for: 2 min}
+  # With a broken sensor, a sweep would otherwise time out point after point, and heat for days.
+  cold outlet impossible:
+    trip: cold_out < min(cold_in, hot_in) - 2 K or cold_out > max(cold_in, hot_in) + 2 K
+    for: 10 min
+  more heat than the heater has: {trip: pump and hot_power > 3 kW, for: 5 min}
+  heating with the gap shut: {trip: contactor and valve < 1, for: 30 min}
 
 shutdown:
   - set: {heater: 0, contactor: off, cooler: off}
