@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 
 from rig.engine.gate import Gate
 from rig.engine.locks import lock_of_file
-from rig.spec.channels import Output
 from rig.spec.rigs import Rig
 
 # By output: when it last switched, or None if it may still be on, and its starts. All in UTC.
@@ -20,7 +19,7 @@ def keeping_timers(rig: Rig, gate: Gate, now: Callable[[], float]) -> Iterator[N
 
     `now` is the gate's clock. Whatever a killed command may have left on counts as just stopped.
     """
-    timed = [c.name for c in rig.outputs if c.output and _has_timers(c.output)]
+    timed = [c.name for c in rig.outputs if c.output and c.output.is_timed]
     if timed:
         earlier = _read(rig)
         _recall(gate, {name: earlier[name] for name in timed if name in earlier}, now())
@@ -28,10 +27,6 @@ def keeping_timers(rig: Rig, gate: Gate, now: Callable[[], float]) -> Iterator[N
     yield
     if timed:
         _write(rig, _history(gate, timed, now()))
-
-
-def _has_timers(rule: Output) -> bool:
-    return bool(rule.min_off or rule.starts_per_hour)
 
 
 def _recall(gate: Gate, history: History, now: float) -> None:

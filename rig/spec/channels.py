@@ -141,6 +141,11 @@ class Output:
     read_back_delay: float = 0.0  # s until its device shows a value that was written
     if_changed: IfChanged = "restore"
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether a start may have to wait."""
+        return bool(self.min_off or self.starts_per_hour)
+
 
 @dataclass(frozen=True)
 class Channel:

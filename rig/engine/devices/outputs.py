@@ -41,7 +41,7 @@ class OutputState:
         self.readable = channel.traits.readable
         self.delay = rule.read_back_delay if self.readable else 0.0
         self.wears = channel.traits.write_cycles is not None
-        self.timed = bool(rule.min_off or rule.starts_per_hour)  # a start is not always allowed
+        self.timed = rule.is_timed
         self._cools = bool(rule.cools)
         self._tolerance = tolerance(channel)
         self.going_safe = False
