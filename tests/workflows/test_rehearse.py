@@ -226,6 +226,39 @@ def test_what_a_function_remembers_keeps_trials_apart(bath, write):
     assert (verdicts["wait 10 min"], verdicts["wait 10 h"]) == ("unsafe", "safe")
 
 
+def test_steps_that_a_sweep_skips_leave_the_verdict_open(bath):
+    each = "[wait: {until: t > $level, timeout: 5 min}, set: {contactor: on}]"
+    sweep = f"[sweep: {{over: {{level: [10, 50]}}, on_failure: skip, steps: {each}}}]"
+    rehearsal = rig.rehearse(bath(sweep))
+    assert rehearsal.safe and rehearsal.verdict == "undecided"
+    assert "not been rehearsed: test.yaml:2 set contactor to on." in rehearsal.notes[0]
+
+
+def test_the_sensor_of_a_group_that_alone_sees_the_heat_is_broken_too(bath):
+    probes = "  wall: {device: relay, registers: input 1:5, type: s16, scale: 0.1, unit: degC}\n"
+    signals = "    wall_3: {follows: water}\n    wall: {follows: 20}\n  hazards:"
+    sequence = bath(
+        "[set: {contactor: on, heater: 100}, wait: {until: max(wall) > 50, timeout: 3 h}]",
+        ("loops:", f"{probes}loops:"),
+        ("  hazards:", signals),
+        *((f"{name} > 85", f"{name} > 145") for name in ("t", "second")),
+    )
+    rehearsal = of_fault(sequence, *(f"wall_{n} fallen out" for n in range(1, 6)))
+    assert unsafe(rehearsal) == {"wall_3 fallen out"}
+    assert {case.fault[:6] for case in rehearsal.cases[1:]} == {"wall_1", "wall_3", "wall_5"}
+
+
+def test_a_hazard_that_was_not_followed_to_its_end_says_so(bath):
+    sequence = bath("[set: {contactor: on, bath: 60}, wait: 5 h]", ONE_SENSOR, ("1 h", "10 min"))
+    assert of_fault(sequence, "t fallen out").cases[1].finding.endswith(" and more")
+
+
+def test_a_watchdog_that_is_too_slow_is_not_asked_for_again(bath):
+    sequence = bath("[set: {contactor: on, heater: 100}, wait: 3 min]", ("1 h", "5 min"))
+    [(case, _)] = of_fault(sequence, "PC dead").findings()
+    assert "shorten its 'timeout'" in case.remedy
+
+
 def test_workers_give_the_same_cases(bath, monkeypatch):
     sequence = bath("[set: {contactor: on, bath: 60}, wait: 10 min]", NO_CONTACTOR)
     monkeypatch.setattr(schedule, "WORTH_WORKERS", 0)

@@ -29,7 +29,7 @@ class Rehearsal:
     name: str
     cases: tuple[Case, ...]  # the first has no fault
     notes: tuple[str, ...]  # what the verdict does and does not cover
-    complete: bool  # false if the run stops early even with no fault, so that steps went untried
+    complete: bool  # false if even the run with no fault leaves steps out, which then went untried
     has_hazards: bool = True
     steps: tuple[str, ...] = ()
 
@@ -58,8 +58,13 @@ class Rehearsal:
         if not self.has_hazards:
             return f"No hazards are declared, so only the outputs' end state was judged: {counts}."
         word = "Safe at the moments tried" if self.verdict == "safe" else self.verdict.capitalize()
-        stuck = " or ".join(dict.fromkeys(name for case in self.cases for name in case.stuck_on))
-        rest = f" If {stuck} sticks on, nothing stops it, but no declared hazard follows."
+        doubted = {case.fault for case in self.cases if not case.safe}
+        harmless = (case for case in self.cases if case.fault not in doubted)
+        stuck = " or ".join(dict.fromkeys(name for case in harmless for name in case.stuck_on))
+        rest = (
+            f" If {stuck} sticks on, nothing stops it; at the levels of this run, "
+            "no declared hazard follows."
+        )
         return f"{word}: {counts}.{rest if stuck else ''}"
 
     def findings(self, verdict: CaseVerdict = "unsafe") -> list[tuple[Case, int]]:
@@ -172,14 +177,18 @@ class _Matrix:
             if self._observer:
                 self._observer.progress(len(self._results), total)
 
+    def _tried(self, row: tuple[PlannedCase, ...]) -> list[PlannedCase]:
+        return [case for case in row if not (case.can_only_stop and self._stops_are_safe)]
+
     def _moments(self, row: tuple[PlannedCase, ...]) -> list[int]:
-        tried = (case for case in row if not (case.can_only_stop and self._stops_are_safe))
+        tried = self._tried(row)
         return sorted({moment for case in tried for moment in case.moments if moment is not None})
 
     def _take(self, trouble: Trouble, moment: int, result: TrialResult) -> None:
         self._results[trouble, moment] = result
         if not result.safe:
-            step = [case.step for case in self._plan.cases[trouble] if moment in case.moments][-1]
+            tried = self._tried(self._plan.cases[trouble])
+            step = [case.step for case in tried if moment in case.moments][-1]
             self._tell(case_of(trouble, step, result, self._rig))
 
     def _tell(self, case: Case) -> None:
@@ -202,10 +211,16 @@ class _Matrix:
 
 
 def _notes(job: Job, plan: RehearsalPlan, selected: bool, cut_short: bool) -> Iterator[str]:
-    if not plan.complete:
+    if plan.stops_early:
         yield (
             f"Even with no fault the run stops early: {plan.outcome.reason}. "
             "No step after that has been rehearsed."
+        )
+    elif plan.skipped:
+        more = f" and {len(plan.skipped) - 1} more" if plan.skipped[1:] else ""
+        yield (
+            "Even with no fault the run leaves steps out, which have not been rehearsed: "
+            f"{plan.skipped[0]}{more}. The cause: {plan.outcome.reason}."
         )
     if selected:
         yield "Only some of the cases were asked for."
@@ -217,11 +232,15 @@ def _notes(job: Job, plan: RehearsalPlan, selected: bool, cut_short: bool) -> It
         "step: at its start, at its end, and "
         "where the outputs and the temperatures are at their extremes. Other times were not tried."
     )
+    yield (
+        "A stuck output keeps the level that it had, and its read-back shows that. "
+        "A shorted relay that gives full power unseen was not tried."
+    )
     if plan.has_polling:
         yield "A wait that is repeated at once was tried as one long wait."
     if plan.thinned_groups:
         groups = ", ".join(plan.thinned_groups)
-        yield f"Of {groups}, the first and last sensors stand for the rest."
+        yield f"Of {groups}, only the first, the last and the most extreme sensors were broken."
     if names := ", ".join(dict.fromkeys(box.name for box in job.black_boxes)):
         yield (
             f"An FMU ({names}) shows only its outputs. After a run, the plant was taken to be at "

@@ -12,6 +12,10 @@ from rig.workflows.rehearse.outcomes import TrialResult
 
 CaseVerdict = Literal["safe", "unsafe", "undecided"]
 _CUT_OFF = "a contactor on another device, which the shutdown opens (name it under 'cut_off_by')"
+_WATCHDOG_IS_NOT_ENOUGH = (
+    "the watchdog acts too late, or stops the cooling with the heat; shorten its 'timeout', "
+    "or let a timer relay keep the cooling on"
+)
 
 
 @dataclass(frozen=True)
@@ -68,10 +72,14 @@ def _remedy(trouble: Trouble, rig: Rig, noticed: bool) -> str:
     if trouble in ("run stopped", "controller killed"):
         return "make the shutdown remove the heat first, and let the cooling run on for longer"
     if not isinstance(trouble, Fault):
+        if all(channel.traits.watchdog for channel in rig.outputs):
+            return _WATCHDOG_IS_NOT_ENOUGH
         return "give each output a device watchdog, or feed it through a contactor that has one"
     target = trouble.target
     if trouble.kind == "silent":
-        if any(channel.output for channel in rig.devices[target].channels):
+        if outputs := [channel for channel in rig.outputs if channel.device == target]:
+            if all(channel.traits.watchdog for channel in outputs):
+                return _WATCHDOG_IS_NOT_ENOUGH
             return f"arm a watchdog on '{target}', or add {_CUT_OFF}"
         return f"add a trip on a reading of '{target}', with a short 'for'"
     if trouble.kind == "stuck":

@@ -22,6 +22,7 @@ class Ending:
     noticed: bool = False  # an interlock tripped or paused
     cooling: tuple[str, ...] = ()  # outputs left on to cool others
     cut_short: str = ""  # why the trial did not reach its end
+    lasting: tuple[str, ...] = ()  # hazards that held when the run was ended because of them
 
     @classmethod
     def of(cls, controller: Controller, pause: str = "") -> Ending:
@@ -70,16 +71,21 @@ def judge(job: Job, plant: Plant, trouble: Trouble, ending: Ending) -> TrialResu
         if isinstance(trouble, Fault) and trouble.kind == "stuck" and job.simulation.hazards:
             stuck_on = [name for name in left_on if name == trouble.target]
             left_on = [name for name in left_on if name != trouble.target]
-    seen = plant.hazards()
     return TrialResult(
-        {each.name: each.seconds for each in seen},
-        tuple(each.name for each in seen if each.start + each.seconds >= plant.time - 1e-6),
+        {each.name: each.seconds for each in plant.hazards()},
+        tuple(dict.fromkeys(ending.lasting + holding_hazards(plant))),
         tuple(left_on),
         ending.response,
         ending.noticed,
         doubt,
         tuple(stuck_on),
     )
+
+
+def holding_hazards(plant: Plant) -> tuple[str, ...]:
+    """The hazards whose longest stretch has not ended."""
+    ends = ((each.name, each.start + each.seconds) for each in plant.hazards())
+    return tuple(name for name, end in ends if end >= plant.time - 1e-6)
 
 
 def _not_safe(job: Job, plant: Plant) -> list[str]:

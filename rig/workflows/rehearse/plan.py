@@ -10,6 +10,7 @@ from rig.engine.controller import Controller
 from rig.engine.cycling import run_cycles
 from rig.engine.devices.plant import Fault, Plant
 from rig.engine.modes import Mode, Outcome
+from rig.engine.steps.base import Begin, End, Step
 from rig.errors import InputError
 from rig.events import StopCause
 from rig.runs.job import Job
@@ -22,7 +23,7 @@ from rig.workflows.rehearse.faults import (
 from rig.workflows.rehearse.outcomes import Ending, TrialResult, judge
 from rig.workflows.rehearse.readers import Readers, SensorUse
 from rig.workflows.rehearse.states import Array, StateReader, StepStart
-from rig.workflows.rehearse.survey import START, DryRunSurvey, StepPass
+from rig.workflows.rehearse.survey import START, DryRunSurvey, StepPass, step_name
 
 Selection = Callable[[str, str], bool]  # a fault's name and a step's: whether to try that case
 
@@ -59,14 +60,20 @@ class RehearsalPlan:
     tolerances: Array  # within which two states are alike
     # Of the dry run with no fault:
     outcome: Outcome
+    skipped: tuple[str, ...]  # the steps that it left out, in points that it gave up
     duration: float
     result: TrialResult
     step_starts: tuple[StepStart, ...]
 
     @property
     def complete(self) -> bool:
-        """Whether the dry run with no fault reached its last step."""
-        return self.outcome.status in ("completed", "failed")
+        """Whether the dry run with no fault went through every step."""
+        return not (self.stops_early or self.skipped)
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether the dry run with no fault ended before its last step."""
+        return self.outcome.status not in ("completed", "failed")
 
 
 def make_plan(job: Job, only: Selection | None = None) -> RehearsalPlan:
@@ -83,7 +90,7 @@ def make_plan(job: Job, only: Selection | None = None) -> RehearsalPlan:
     if controller.outcome.cause is StopCause.INTERNAL_ERROR:
         raise InputError(f"nothing can be rehearsed: {controller.outcome.reason}")
     survey.finish()
-    sensors, thinned = readers.sensor_uses()
+    sensors, thinned = readers.sensor_uses(survey.standing_for)
     extremes = {name: survey.extremes(name) for name in sensors}
     moments = [survey.moments(step) for step in survey.passes]
     cases = {
@@ -106,10 +113,21 @@ def make_plan(job: Job, only: Selection | None = None) -> RehearsalPlan:
         reading_spans={name: high - low for name, (low, high) in extremes.items()},
         tolerances=reader.tolerances(survey.states),
         outcome=controller.outcome,
+        skipped=_skipped(job.sequence.steps, survey),
         duration=controller.now,
         result=judge(job, plant, "no fault", Ending.of(controller)),
         step_starts=tuple(survey.step_starts),
     )
+
+
+def _skipped(steps: tuple[Step, ...], survey: DryRunSurvey) -> tuple[str, ...]:
+    reached = {each.position for each in survey.passes}
+    left_out = (
+        step_name(step.place, step.text)
+        for position, step in enumerate(steps)
+        if position not in reached and not (isinstance(step, Begin | End) or step.judges_point)
+    )
+    return tuple(dict.fromkeys(left_out))
 
 
 def _plan_case(

@@ -5,7 +5,7 @@ in the dry run is off in that run too, and is no reason to try the fault.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,8 +54,10 @@ class Readers:
         for position, _ in controller.context.progress.tracks.values():
             self._tracks[position] = horizon
 
-    def sensor_uses(self) -> tuple[dict[str, SensorUse], list[str]]:
-        """Each sensor that matters, and the large groups of which only two sensors are listed."""
+    def sensor_uses(
+        self, standing_for: Callable[[list[str]], set[str]]
+    ) -> tuple[dict[str, SensorUse], list[str]]:
+        """Each sensor that matters, and the large groups of which only some stand for the rest."""
         rig = self._rig
         uses: dict[str, SensorUse] = {}
         read_with: dict[str, set[tuple[str, ...]]] = {}
@@ -73,7 +75,8 @@ class Readers:
             alike = [n for n in members if n in uses and read_with[n] == read_with.get(members[0])]
             if len(alike) >= _LARGE_GROUP:
                 thinned.append(group)
-                uses = {name: use for name, use in uses.items() if name not in alike[1:-1]}
+                rest = set(alike) - standing_for(alike)
+                uses = {name: use for name, use in uses.items() if name not in rest}
         return uses, thinned
 
     def _of_rig(self) -> Iterator[_Reader]:

@@ -18,6 +18,7 @@ START = -1  # the moment before the first cycle; any other is the number of the 
 _SHORT = 3  # cycles
 _READINGS_EVERY, _STATE_EVERY = 10, 200  # cycles
 _NOTABLE = 1.0  # K by which the inside of a step must exceed both of its ends
+_OUTSTANDING = 0.05  # of the span of a group's readings
 
 
 @dataclass
@@ -28,6 +29,11 @@ class StepPass:
     position: int
     first: int  # the cycle in which it began
     end: int | None = None  # the cycle in which the next one began
+
+
+def step_name(place: str, text: str) -> str:
+    """A step as a rehearsal shows it."""
+    return f"{Path(place).name.removesuffix(':None')} {text}"
 
 
 class DryRunSurvey:
@@ -77,8 +83,8 @@ class DryRunSurvey:
             return
         self._last_wait = wait
         self._end_pass(cycle)
-        place = Path(event.data["place"]).name.removesuffix(":None")
-        self.passes.append(StepPass(self._unique(f"{place} {event.text}"), position, cycle))
+        name = self._unique(step_name(event.data["place"], event.text))
+        self.passes.append(StepPass(name, position, cycle))
 
     def _end_pass(self, cycle: int) -> None:
         if self.passes and self.passes[-1].end is None:
@@ -103,6 +109,20 @@ class DryRunSurvey:
         readings = self._sampled[:, self._rig.index[sensor]]
         good = readings[~np.isnan(readings)]
         return (float(good.min()), float(good.max())) if len(good) else (0.0, 0.0)
+
+    def standing_for(self, group: list[str]) -> set[str]:
+        """Its first and last sensor, and on either side the one that goes furthest beyond both.
+
+        A limit on a group's highest or lowest reading may rest on that one alone.
+        """
+        readings = self._sampled[:, [self._rig.index[name] for name in group]]
+        lows, highs = zip(*map(self.extremes, group), strict=True)
+        found = {group[0], group[-1]}
+        for side in (readings, -readings):
+            excess = np.nan_to_num(side - np.fmax(side[:, :1], side[:, -1:])).max(axis=0)
+            if excess.max() > _OUTSTANDING * (max(highs) - min(lows)):
+                found.add(group[int(excess.argmax())])
+        return found
 
     def moments(self, step: StepPass) -> set[int]:
         """Just before a step acts, at its end, and where a long one is at its worst."""

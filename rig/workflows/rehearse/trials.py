@@ -18,7 +18,13 @@ from rig.events import EventKind, ignore
 from rig.runs.job import Job
 from rig.units import duration_text
 from rig.workflows.rehearse.faults import Trouble, is_sensor_fault
-from rig.workflows.rehearse.outcomes import AFTER_A_HAZARD, Ending, TrialResult, judge
+from rig.workflows.rehearse.outcomes import (
+    AFTER_A_HAZARD,
+    Ending,
+    TrialResult,
+    holding_hazards,
+    judge,
+)
 from rig.workflows.rehearse.plan import Checkpoint, RehearsalPlan
 from rig.workflows.rehearse.states import (
     ALIKE,
@@ -97,6 +103,7 @@ class _RunningTrial:
         self.cycles = 0
         self._pause = self._cut_short = ""
         self._stop_at = math.inf
+        self._lasting: tuple[str, ...] = ()
         self._serial = -1
         self._wait_began = self._next_mark = self._comparable_from = math.inf
 
@@ -121,7 +128,7 @@ class _RunningTrial:
         pace = Pace(checkpoint.time + rig.cycle)
         await run_cycles(controller, pace, lambda: self._after_cycle(controller), exact=True)
         ending = Ending.of(controller, self._pause)
-        return replace(ending, cut_short=ending.cut_short or self._cut_short)
+        return replace(ending, cut_short=ending.cut_short or self._cut_short, lasting=self._lasting)
 
     def _after_cycle(self, controller: Controller) -> None:
         self.cycles += 1
@@ -137,6 +144,7 @@ class _RunningTrial:
         elif self._plant.hazards():
             self._stop_at = min(self._stop_at, controller.now + AFTER_A_HAZARD)
             if controller.now >= self._stop_at:
+                self._lasting = holding_hazards(self._plant)
                 controller.stop("")
         elif sequencer.serial != self._serial and mode is Mode.RUNNING:
             # A trial that is taken up inside a step is not at that step's start.
