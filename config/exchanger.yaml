@@ -90,8 +90,8 @@ loops:
     weight: 0                 # the tank cools too slowly to forgive an overshoot
     feed_forward: water_duty / 0.4 kW
     no_response: &trip {then: trip}
-  preheat:
-    {measure: air_in, drive: preheater, limits: [15, 35], gain: 7, integral: 45 s, no_response: *trip}
+  # Much air can ask more of the preheater than it has. That costs a point, and is no fault.
+  preheat: {measure: air_in, drive: preheater, limits: [15, 35], gain: 7, integral: 45 s}
   water:
     measure: water_flow
     drive: pump_speed
@@ -121,6 +121,7 @@ interlocks:
     for: 2 min
   # With a broken sensor, a sweep would otherwise time out point after point, and heat for a day.
   air grid uneven: {trip: air_spread > 15 K, for: 2 min}
+  air stays cold: {trip: preheater > 95 and air_in < 23, for: 10 min}
   duty impossible: {trip: pump and (water_duty < -10 kW or water_duty > 60 kW), for: 5 min}
   more water than the pump gives: {trip: pump and water_flow > 80 l/min * pump_speed, for: 2 min}
   more air than the fan gives: {trip: fan and air_flow > 4000 m3/h * fan_speed, for: 2 min}
