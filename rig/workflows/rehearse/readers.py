@@ -25,7 +25,7 @@ class SensorUse:
     steers_until: float  # after this only trips and warnings read it; -1 if nothing else does
 
 
-class _Reader(NamedTuple):
+class _SensorReader(NamedTuple):
     channels: tuple[str, ...]
     until: float  # its last position
     steers: bool = True  # it can do more than stop the run
@@ -79,25 +79,25 @@ class Readers:
                 uses = {name: use for name, use in uses.items() if name not in rest}
         return uses, thinned
 
-    def _of_rig(self) -> Iterator[_Reader]:
+    def _of_rig(self) -> Iterator[_SensorReader]:
         rig, on_until = self._rig, dict(self._outputs)
-        yield from (_Reader(rig.loops[name].channels, at) for name, at in self._loops.items())
-        yield from (_Reader(model.reads, math.inf) for model in rig.models.values())
+        yield from (_SensorReader(rig.loops[name].channels, at) for name, at in self._loops.items())
+        yield from (_SensorReader(model.reads, math.inf) for model in rig.models.values())
         for step in rig.shutdown:
-            yield _Reader(step.until.channels if step.until else (), math.inf)
+            yield _SensorReader(step.until.channels if step.until else (), math.inf)
             for name, value in step.values:
                 if (output := rig.channels[name].output) and value != output.safe:
                     on_until[name] = math.inf
         for each in rig.interlocks:
             if each.action != "block":
-                yield _Reader(each.condition.channels, math.inf, each.action == "pause")
+                yield _SensorReader(each.condition.channels, math.inf, each.action == "pause")
             elif lasts := [on_until[name] for name in each.outputs if name in on_until]:
-                yield _Reader(each.condition.channels, max(lasts))
+                yield _SensorReader(each.condition.channels, max(lasts))
 
-    def _of_steps(self) -> Iterator[_Reader]:
+    def _of_steps(self) -> Iterator[_SensorReader]:
         for position, step in enumerate(self._steps):
             until = self._tracks.get(position, self._horizons[position])
-            yield _Reader(_read_by(step, self._rig), until)
+            yield _SensorReader(_read_by(step, self._rig), until)
 
 
 def _horizons(steps: tuple[Step, ...]) -> list[int]:
