@@ -177,17 +177,17 @@ class _Matrix:
             if self._observer:
                 self._observer.progress(len(self._results), total)
 
-    def _tried(self, row: tuple[PlannedCase, ...]) -> list[PlannedCase]:
-        return [case for case in row if not (case.can_only_stop and self._stops_are_safe)]
+    def _is_tried(self, case: PlannedCase) -> bool:
+        return not (case.can_only_stop and self._stops_are_safe)
 
     def _moments(self, row: tuple[PlannedCase, ...]) -> list[int]:
-        tried = self._tried(row)
+        tried = filter(self._is_tried, row)
         return sorted({moment for case in tried for moment in case.moments if moment is not None})
 
     def _take(self, trouble: Trouble, moment: int, result: TrialResult) -> None:
         self._results[trouble, moment] = result
         if not result.safe:
-            tried = self._tried(self._plan.cases[trouble])
+            tried = filter(self._is_tried, self._plan.cases[trouble])
             step = [case.step for case in tried if moment in case.moments][-1]
             self._tell(case_of(trouble, step, result, self._rig))
 
@@ -202,7 +202,7 @@ class _Matrix:
         for trouble, row in self._plan.cases.items():
             self._results[trouble, None] = self._plan.result
             for case in row:
-                if case.can_only_stop and self._stops_are_safe:
+                if not self._is_tried(case):
                     worst = replace(self._plan.result, response=ONLY_STOPS)
                 else:
                     results = (self._results[trouble, moment] for moment in case.moments)

@@ -105,7 +105,8 @@ class _RunningTrial:
         self._stop_at = math.inf
         self._lasting: tuple[str, ...] = ()
         self._serial = -1
-        self._wait_began = self._next_mark = self._comparable_from = math.inf
+        self._wait_began = self._next_mark = math.inf
+        self._comparable_from = -math.inf
 
     async def follow(self, checkpoint: Checkpoint) -> Ending:
         rig, plant, trouble = self._trials.job.rig, self._plant, self._trouble
@@ -120,9 +121,9 @@ class _RunningTrial:
             controller.restore(checkpoint.controller, checkpoint.time, after_gap=False)
         if isinstance(trouble, Fault):
             plant.inject(trouble)
-            self._comparable_from = checkpoint.time
             if trouble.kind == "frozen":  # no state shows how soon it will be found
-                self._comparable_from += controller.scanner.time_to_find_frozen(trouble.target)
+                unseen_for = controller.scanner.time_to_find_frozen(trouble.target)
+                self._comparable_from = checkpoint.time + unseen_for
         else:
             controller.stop("the shutdown runs")
         pace = Pace(checkpoint.time + rig.cycle)
